@@ -1,0 +1,377 @@
+"""`Model`: the description from which everything else is derived."""
+
+from __future__ import annotations
+
+import copy
+import math
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from cepi.errors import ModelError, unknown_name
+from cepi.language import ranges, values
+from cepi.language.checks import STATE, Checker, foreign_symbol
+from cepi.language.description import Description, Flow, Kind, Pulse, Requirement
+from cepi.language.mistakes import install_hints
+from cepi.language.symbols import Name, as_condition, as_expression
+
+install_hints()
+
+_KEPT_VARIANTS = 32
+
+
+class Model:
+    """An epidemic model, written as flows between compartments.
+
+    Parameters
+    ----------
+    name : str
+        For titles and messages.
+    max_age : float, default inf
+        The end of the age axis of the densities. Whoever reaches it leaves the model.
+    domain : sequence of (low, high), optional
+        One pair for each of one or two axes of space, with no flux through the edge. Every compartment is then a
+        field.
+
+    Examples
+    --------
+    >>> import cepi
+    >>> m = cepi.Model("SIS")
+    >>> S, I = m.compartments(S=0.99, I=0.01)
+    >>> beta, gamma = m.parameters(beta=0.5, gamma=0.2)
+    >>> m.infection(S, I, beta * S * I)
+    >>> m.flow(I, S, gamma * I)
+    >>> m.replace(beta=0.4).values["beta"]
+    0.4
+    """
+
+    def __init__(self, name: str = "model", *, max_age: float = math.inf, domain: Any = None) -> None:
+        self._description = Description(str(name), uuid.uuid4().hex, values.age_limit(max_age), values.axes(domain))
+        # Plain numbers are kept apart from the description, so that changing one compiles nothing.
+        self._numbers: dict[Name, float] = {}
+
+    @property
+    def name(self) -> str:
+        """The model's name."""
+        return self._description.name
+
+    @property
+    def max_age(self) -> float:
+        """The end of the age axis."""
+        return self._description.max_age
+
+    @property
+    def domain(self) -> tuple[tuple[float, float], ...] | None:
+        """One (low, high) pair for each axis of space, or None."""
+        return self._description.domain or None
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Every parameter's value and every initial value by name: a float, an expression or an array."""
+        description = self._description
+        return {
+            name: self._numbers[symbol] if symbol in self._numbers else values.shown(description.formulas[symbol])
+            for name, symbol in description.symbols.items()
+            if description.kinds[symbol] != "definition"
+        }
+
+    def compartments(self, /, **initial: Any) -> tuple[Name, ...]:
+        """Declare states that are one number each, or one field each in a model with a domain.
+
+        Parameters
+        ----------
+        **initial : number or expression
+            The initial values. An expression in `t` is the history; a number is a constant history.
+
+        Returns
+        -------
+        tuple of symbols
+        """
+        return self._declare("compartment", initial)
+
+    def densities(self, /, **initial: Any) -> tuple[Name, ...]:
+        """Declare states that are spread over age, which grows at the pace of time.
+
+        Parameters
+        ----------
+        **initial : number or expression
+            The initial densities, in `age`.
+
+        Returns
+        -------
+        tuple of symbols
+        """
+        if self._description.domain:
+            raise ModelError(
+                "age densities and a spatial domain cannot be combined. "
+                "Drop the domain, or replace the density by compartments or a distributed delay."
+            )
+        return self._declare("density", initial)
+
+    def parameters(self, /, **given: Any) -> tuple[Name, ...]:
+        """Declare parameters.
+
+        Parameters
+        ----------
+        **given : number or expression
+            An expression may use `t`, `age`, `x`, `y` and parameters declared earlier.
+
+        Returns
+        -------
+        tuple of symbols
+        """
+        return self._declare("parameter", given)
+
+    def define(self, /, **expressions: Any) -> tuple[Name, ...]:
+        """Name expressions. Each can be used in rates, and is an output of a simulation.
+
+        Parameters
+        ----------
+        **expressions : expression
+
+        Returns
+        -------
+        tuple of symbols
+        """
+        return self._declare("definition", expressions)
+
+    def flow(self, source: Name | None, target: Name | None, rate: Any) -> None:
+        """Move individuals from one state to another.
+
+        A flow into a density enters at age 0, a flow between densities keeps its age, and a flow from a density to
+        a compartment is summed over age. A simulation warns if a state that has a flow goes negative.
+
+        Parameters
+        ----------
+        source, target : symbol or None
+            None is the outside, for births and deaths.
+        rate : expression
+            The whole flux, not the rate per head.
+        """
+        self._add_flow(self._transfer(source, target, rate, "flow"))
+
+    def infection(self, source: Name | None, target: Name | None, rate: Any) -> None:
+        """Add a `flow` of new infections: one that counts towards R0.
+
+        Parameters
+        ----------
+        source, target : symbol or None
+        rate : expression
+            The whole flux, not the rate per head.
+        """
+        if target is None:
+            raise ModelError("an infection needs a target: the state that the newly infected enter.")
+        self._add_flow(self._transfer(source, target, rate, "flow")._replace(infection=True))
+
+    def equation(self, state: Name, rhs: Any) -> None:
+        """Add a term of any sign to a state's derivative, as on paper.
+
+        Parameters
+        ----------
+        state : symbol
+        rhs : expression
+            For a density u it is added to ``u_t + u_a``.
+        """
+        state = self._state(state, "the first argument of equation")
+        term = as_expression(rhs, f"the equation of {state}")
+        self._admit(lambda checker: checker.equation(state, term)).equations.append((state, term))
+
+    def diffusion(self, state: Name, D: Any) -> None:
+        """Let a compartment spread in space.
+
+        Parameters
+        ----------
+        state : symbol
+        D : number or expression
+            The diffusivity, which may vary with `x` and `y`; zero is allowed.
+        """
+        if not self._description.domain:
+            raise ModelError(
+                "diffusion needs a model with a domain, such as Model(name, domain=[(0, 1)]), "
+                "and cannot be combined with age densities."
+            )
+        state = self._state(state, "the first argument of diffusion")
+        value = as_expression(values.parse(D, f"the diffusivity of {state}", self._description), "a diffusivity")
+        self._admit(lambda checker: checker.diffusion(state, value)).diffusions.append((state, value))
+
+    def pulse(self, source: Name | None, target: Name | None, amount: Any, at: Any) -> None:
+        """Move individuals in an instant. An output at that instant shows the state after it.
+
+        Parameters
+        ----------
+        source, target : symbol or None
+        amount : expression
+            How many move, so ``0.3 * S`` is a share.
+        at : number, parameter or a sequence of them
+            The times. Pulses at one time act in the order in which they were added.
+        """
+        transfer = self._transfer(source, target, amount, "pulse")
+        listed = [at] if isinstance(at, sympy.Basic | str) or np.ndim(at) == 0 else at
+        times = tuple(as_expression(time, "the time of a pulse") for time in listed)
+        self._admit(lambda checker: checker.pulse(transfer, times)).pulses.append(Pulse(transfer, times))
+
+    def require(self, condition: Any) -> None:
+        """State a range for parameters. It is checked now, and wherever values are set.
+
+        Parameters
+        ----------
+        condition : comparison
+            Such as ``epsilon <= 1``. A value that varies in time, age or space is checked at sample points.
+        """
+        checked = as_condition(condition, "the argument of require")
+
+        def check(checker: Checker) -> None:
+            if STATE in checker.varies(checked, "a requirement"):
+                raise ModelError(f"require({checked}) uses a state. It takes conditions on parameters only.")
+            checker.implied.append(Requirement(checked, f"the model requires {checked}"))
+
+        self._admit(check)
+
+    def replace(self, /, **changes: Any) -> Model:
+        """A copy with other parameter or initial values. Changing a number compiles nothing.
+
+        Parameters
+        ----------
+        **changes : number or expression
+            The new values, by name.
+
+        Returns
+        -------
+        Model
+        """
+        parsed = {}
+        for name, value in changes.items():
+            symbol = self[name]
+            if self._description.kinds[symbol] == "definition":
+                raise ModelError(f"{name} is defined by an expression. Replace the parameters that it uses.")
+            parsed[symbol] = values.parse(value, f"the value of {name}", self._description)
+        return self._with(parsed, {})
+
+    def __getitem__(self, name: str) -> Name:
+        """The symbol of that name."""
+        try:
+            return self._description.symbols[name]
+        except (KeyError, TypeError):
+            raise unknown_name(name, self._description.symbols, f"a name in the model {self.name!r}") from None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._description.symbols)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._description.symbols
+
+    def __copy__(self) -> Model:
+        self._description.sealed = True
+        twin = object.__new__(type(self))
+        twin._description, twin._numbers = self._description, self._numbers.copy()
+        return twin
+
+    def __repr__(self) -> str:
+        description = self._description
+        states = description.of_kind("compartment") + description.of_kind("density")
+        listed = ", ".join(map(str, states[:12])) + (", ..." if len(states) > 12 else "")
+        return f"<Model {self.name!r}: {listed or 'no states'}>"
+
+    def _with(self, given: Mapping[Name, float | sympy.Expr], pasts: Mapping[Name, Name]) -> Model:
+        """A copy with parsed values set, and with those hidden parameters holding the past of those states."""
+        twin, description = copy.copy(self), self._description
+        formulas = {}
+        for symbol, value in given.items():
+            if isinstance(value, float):
+                twin._numbers[symbol] = value
+            else:
+                twin._numbers.pop(symbol, None)
+                formulas[symbol] = value
+        if not pasts and all(description.formulas.get(symbol) == formulas.get(symbol) for symbol in given):
+            ranges.enforce(description.requirements, description, twin._numbers, given.keys())
+            return twin
+        # Variants are remembered, so that asking for the same one again repeats no symbolic work.
+        variants = description.cache.setdefault("variants", {})
+        key = tuple((symbol, formulas.get(symbol)) for symbol in given), tuple(pasts.items())
+        variant = variants.get(key)
+        if variant is None:
+            variant = values.variant(description, given, pasts)
+            if len(variants) >= _KEPT_VARIANTS:
+                variants.clear()
+            variants[key] = variant
+        twin._description = variant
+        ranges.enforce(variant.requirements, variant, twin._numbers, given.keys())
+        return twin
+
+    def _edit(self) -> Description:
+        if self._description.sealed:
+            self._description = self._description.draft()
+        return self._description
+
+    def _admit(self, check: Callable[[Checker], None]) -> Description:
+        """Check a statement, keep the ranges that it implies, and return the description to add it to."""
+        checker = Checker(self._description)
+        check(checker)
+        ranges.enforce(checker.implied, self._description, self._numbers)
+        description = self._edit()
+        description.requirements += [new for new in checker.implied if new not in description.requirements]
+        return description
+
+    def _declare(self, kind: Kind, given: Mapping[str, Any]) -> tuple[Name, ...]:
+        trial = object.__new__(Model)  # So that a refused call leaves this model as it was.
+        trial._description, trial._numbers = self._description.draft(), self._numbers.copy()
+        description = trial._description
+        for name, value in given.items():
+            if name in description.symbols:
+                raise ModelError(f"the model already has a {description.kinds[self[name]]} {name}. Pick another name.")
+            symbol = description.symbols[name] = Name(name, description.owner)
+            description.kinds[symbol] = kind
+            what = f"the value of {name}"
+            parsed = as_expression(value, what) if kind == "definition" else values.parse(value, what, description)
+            if isinstance(parsed, float):
+                trial._numbers[symbol] = parsed
+            else:
+                description.formulas[symbol] = parsed
+                trial._admit(lambda checker, symbol=symbol: checker.formula(symbol))  # type: ignore[misc]
+        self._description, self._numbers = description, trial._numbers
+        return tuple(description.symbols[name] for name in given)
+
+    def _state(self, state: Any, what: str) -> Name:
+        kind = self._description.kinds.get(state) if isinstance(state, sympy.Symbol) else None
+        if kind in ("compartment", "density"):
+            return state
+        if kind is None and isinstance(state, sympy.Symbol):
+            raise foreign_symbol(state, self._description, what)
+        if isinstance(state, str):
+            raise ModelError(f'{what} must be a symbol, not text. Write model["{self[state]}"].')
+        hint = " Unpack the tuple: (I,) = model.compartments(I=1)." if isinstance(state, tuple) else ""
+        raise ModelError(f"{what} must be a compartment or a density, not the {kind or 'value'} {state}.{hint}")
+
+    def _transfer(self, source: Any, target: Any, rate: Any, word: str) -> Flow:
+        ends = [None if end is None else self._state(end, f"an end of a {word}") for end in (source, target)]
+        transfer = Flow(ends[0], ends[1], sympy.S.Zero)
+        if ends[0] == ends[1]:
+            raise ModelError(
+                f"the {word} {transfer.route} goes nowhere; give two different ends. To return a density u to age 0, "
+                "write flow(u, None, rate) and flow(None, u, integral(rate))."
+            )
+        return transfer._replace(rate=as_expression(rate, f"the rate of the {word} {transfer.route}"))
+
+    def _add_flow(self, flow: Flow) -> None:
+        self._admit(lambda checker: checker.flow(flow, "flow")).flows.append(flow)
+
+
+def with_history(model: Model, history: Mapping[str, Any] | None) -> Model:
+    """A copy of the model in which some states have a past that differs from their initial values."""
+    if not isinstance(model, Model):
+        called = " Call it to get the model, as in cepi.models.sir()." if callable(model) else ""
+        raise ModelError(f"expected a cepi.Model, not {type(model).__name__}.{called}")
+    if history is None:
+        return model
+    if not isinstance(history, Mapping):
+        raise ModelError(f'history maps names to values, as in history={{"I": 0}}; got {history!r}.')
+    description = model._description
+    given, pasts = {}, {}
+    for name, value in history.items():
+        state = model._state(model[name] if isinstance(name, str) else name, "a name in history")
+        pasts[state] = Name(f"the past of {state}", description.owner + "/past")
+        given[pasts[state]] = values.parse(value, f"the history of {state}", description)
+    return model._with(given, pasts)

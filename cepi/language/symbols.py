@@ -1,0 +1,71 @@
+"""The independent variables, a model's own symbols, and the door through which users' values enter SymPy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from cepi.errors import ModelError
+
+
+class Name(sympy.Symbol):
+    """A real symbol that knows its model, so that equal names in two models stay apart."""
+
+    __slots__ = ("owner",)
+
+    def __new__(cls, name: str, owner: str) -> Name:
+        symbol = sympy.Symbol.__xnew__(cls, name, real=True)
+        symbol.owner = owner
+        return symbol
+
+    def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, Any]]:
+        return (self.name, self.owner), {}
+
+    def _hashable_content(self) -> tuple[str, str]:
+        return (self.name, self.owner)
+
+
+t, age, lag, x, y = VARIABLES = tuple(Name(name, "") for name in ("t", "age", "lag", "x", "y"))
+
+
+def as_expression(value: Any, what: str) -> sympy.Expr:
+    """`value` as a real SymPy expression. Text is refused, never parsed."""
+    expression = _as_sympy(value, what)
+    if isinstance(expression, sympy.logic.boolalg.Boolean) and not isinstance(expression, sympy.Symbol):
+        raise ModelError(f"{what} is the condition {expression}, not a number. Write where(condition, a, b).")
+    if not isinstance(expression, sympy.Expr):
+        raise ModelError(f"{what} must be a number or an expression, not {value!r}.")
+    if expression.has(sympy.nan, sympy.zoo, sympy.I):
+        raise ModelError(f"{what} is {expression}, which is not a real number (NaN or complex). Give a real value.")
+    return expression
+
+
+def as_condition(value: Any, what: str) -> sympy.Basic:
+    """`value` as a SymPy condition."""
+    condition = _as_sympy(bool(value) if isinstance(value, np.bool_) else value, what)
+    if not isinstance(condition, sympy.logic.boolalg.Boolean) or isinstance(condition, sympy.Symbol):
+        raise ModelError(f"{what} must be a comparison such as I > 0.1 or (t > 1) & (t < 2), not {value!r}.")
+    return condition
+
+
+def _as_sympy(value: Any, what: str) -> sympy.Basic:
+    if isinstance(value, sympy.Basic):
+        return value
+    if isinstance(value, str | bytes):
+        raise ModelError(
+            f"{what} is the text {value!r}, and text is never evaluated. "
+            'Write it with the symbols that the model returned, or get one by name with model["name"].'
+        )
+    if callable(value):
+        raise ModelError(f"{what} is a function or a table. Call it on a symbol, as in f(cepi.t) or f(cepi.age).")
+    if isinstance(value, list | tuple) or np.ndim(value) > 0:
+        raise ModelError(
+            f"{what} is a sequence. For data write Table(points, values)(cepi.t). "
+            "For one symbol, unpack the tuple that the model returned: (I,) = model.compartments(I=1)."
+        )
+    try:
+        return sympy.sympify(value.item() if isinstance(value, np.generic | np.ndarray) else value, strict=True)
+    except sympy.SympifyError:
+        raise ModelError(f"{what} must be a number or an expression, not {value!r}.") from None
