@@ -1,0 +1,260 @@
+"""Reducing a model to its normal form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+import sympy
+
+from cepi.compiler import graph
+from cepi.compiler.algebra import separate
+from cepi.compiler.derivatives import derivative
+from cepi.compiler.form import (
+    ControlInput,
+    Convolved,
+    Integrated,
+    Jump,
+    Lagged,
+    NormalForm,
+    Rates,
+    Read,
+    Term,
+)
+from cepi.compiler.graph import BY_AGE, ONE, ZERO, Node
+from cepi.compiler.translate import translate
+from cepi.errors import ModelError
+from cepi.language import symbols
+from cepi.language.description import Description, Flow
+from cepi.language.distributions import Distribution
+from cepi.language.model import Model, with_history
+from cepi.language.operators import AgeIntegral, Delay, Slope
+from cepi.language.symbols import Name
+from cepi.language.tables import CellValues
+
+
+def normal_form(
+    model: Model, extras: tuple[sympy.Expr, ...] = (), controls: tuple[tuple[str, bool], ...] = ()
+) -> NormalForm:
+    """The model's normal form, built once for all models that differ only in their numbers.
+
+    `extras` are further expressions to lower, such as an objective; the caller has checked them. `controls` are the
+    ``(name, by_age)`` of parameters to leave open as inputs.
+    """
+    description = with_history(model, None)._description
+    key = ("form", extras, controls)
+    if key not in description.cache:
+        if not description.of_kind("compartment") and not description.of_kind("density"):
+            raise ModelError(f"the model {description.name!r} has no states. Declare some with model.compartments.")
+        description.sealed = True
+        description.cache.setdefault(key, _Lowering(description, controls).form(extras))
+    return description.cache[key]
+
+
+class _Label:
+    """An expression's text, printed only if a message needs it: SymPy's printer is slow."""
+
+    def __init__(self, expression: sympy.Basic) -> None:
+        self.expression = expression
+
+    def __str__(self) -> str:
+        return str(self.expression)
+
+
+class _Lowering:
+    def __init__(self, description: Description, controls: Sequence[tuple[str, bool]]) -> None:
+        self.description = description
+        self.compartments, self.densities = description.of_kind("compartment"), description.of_kind("density")
+        numbers = [symbol for symbol in description.kinds if symbol not in description.formulas]
+        self.numbers = {symbol: graph.number(index) for index, symbol in enumerate(numbers)}
+        self.nodes: dict[sympy.Basic, Node] = {
+            symbols.t: graph.time,
+            symbols.age: graph.age,
+            symbols.lag: graph.lag,
+            symbols.x: graph.leaf("space", 0, graph.SPACE),
+            symbols.y: graph.leaf("space", 1, graph.SPACE),
+            **{symbol: graph.state(index) for index, symbol in enumerate(self.compartments)},
+            **{symbol: graph.density(index) for index, symbol in enumerate(self.densities)},
+        }
+        self.reads: list[Read] = []
+        self.read_leaves: dict[tuple, Node] = {}
+        self.arrays: list = []
+        # Delays of age-dependent signals, which stand as leaves until an integral takes them in.
+        self.pending: dict[Node, tuple[Node, Delay]] = {}
+        self.controls = []
+        for index, (name, by_age) in enumerate(controls):
+            leaf = graph.leaf("age_control", index, graph.CELL) if by_age else graph.leaf("control", index)
+            self.controls.append((name, leaf))
+            self.nodes[description.symbols[name]] = leaf
+
+    def form(self, extras: Sequence[sympy.Expr]) -> NormalForm:
+        description = self.description
+        terms = [self.term(flow) for flow in description.flows]
+        terms += [
+            Term(None, self.lower(state), self.lower(rhs), "equation", f"the equation of {state}")
+            for state, rhs in description.equations
+        ]
+        rates = self.assemble(terms)
+        infections = self.assemble((term for term in terms if term.role == "infection"), gains_only=True)
+        jumps = tuple(
+            Jump(tuple(map(self.lower, times)), self.assemble([self.term(flow)]), f"the pulse {flow.route}")
+            for flow, times in description.pulses
+        )
+        outputs = {symbol.name: self.lower(symbol) for symbol in description.of_kind("definition")}
+        lowered_extras = tuple(map(self.lower, extras))
+        inputs = [node for read in self.reads for node in read.inputs]
+        changes = [node for jump in jumps for node in jump.changes.nodes]
+        self.refuse_pending([*rates.nodes, *outputs.values(), *lowered_extras, *inputs, *changes])
+
+        controls = tuple(
+            ControlInput(name, leaf, self.value(description.symbols[name])) for name, leaf in self.controls
+        )
+        states = self.compartments + self.densities
+        held = [self.value(symbol) for symbol in (*states, *(description.pasts.get(state, state) for state in states))]
+        for _ in controls:  # Before the start a control has its parameter's value, which may use another control.
+            held = graph.substitute(held, {control.leaf: control.past for control in controls})
+        leaves = [self.lower(state) for state in states]
+        transfers = description.flows + [pulse.transfer for pulse in description.pulses]
+        with_flow = {end for flow in transfers for end in flow[:2]}
+        diffusivities = dict.fromkeys(self.compartments, ZERO)
+        for state, diffusivity in description.diffusions:
+            diffusivities[state] += self.lower(diffusivity)
+        requirements = [self.lower(requirement.condition) for requirement in description.requirements]
+        return NormalForm(
+            description=description,
+            number_symbols=tuple(self.numbers),
+            states=tuple(symbol.name for symbol in self.compartments),
+            densities=tuple(symbol.name for symbol in self.densities),
+            reads=tuple(self.reads),
+            rates=rates,
+            infections=infections,
+            terms=tuple(terms),
+            initial=dict(zip(leaves, held[: len(states)], strict=True)),
+            past=dict(zip(leaves, held[len(states) :], strict=True)),
+            guarded=tuple(leaf for state, leaf in zip(states, leaves, strict=True) if state in with_flow),
+            outputs=outputs,
+            extras=lowered_extras,
+            controls=controls,
+            jumps=jumps,
+            diffusivities=tuple(diffusivities.values()),
+            arrays=tuple(self.arrays),
+            requirements=tuple(node for node in requirements if node.is_constant),
+        )
+
+    def term(self, flow: Flow) -> Term:
+        source, target = (None if end is None else self.lower(end) for end in flow[:2])
+        role = "infection" if flow.infection else "flow"
+        return Term(source, target, self.lower(flow.rate), role, f"the {role} {flow.route}")
+
+    def assemble(self, terms: Iterable[Term], gains_only: bool = False) -> Rates:
+        parts: dict[tuple[Node, bool], list[Node]] = {}
+        for source, target, rate, role, label in terms:
+            from_density = source is not None and bool(source.depends & BY_AGE)
+            if source is not None and not gains_only:
+                parts.setdefault((source, False), []).append(-rate)
+            if target is not None:
+                to_density = bool(target.depends & BY_AGE)
+                birth = to_density and not from_density and role != "equation"
+                gain = self.integrate(rate, label) if from_density and not to_density else rate
+                parts.setdefault((target, birth), []).append(gain)
+
+        def sums(states: Sequence[Name], birth: bool) -> tuple[Node, ...]:
+            return tuple(graph.total(parts.get((self.lower(state), birth), ())) for state in states)
+
+        return Rates(sums(self.compartments, False), sums(self.densities, False), sums(self.densities, True))
+
+    def value(self, symbol: Name) -> Node:
+        """What a parameter, a definition or an initial value stands for."""
+        return self.numbers[symbol] if symbol in self.numbers else self.lower(self.description.formulas[symbol])
+
+    def lower(self, expression: sympy.Basic) -> Node:
+        node = self.nodes.get(expression)
+        if node is not None:
+            return node
+        if isinstance(expression, Name):
+            node = self.value(expression)
+        elif isinstance(expression, Delay):
+            node = self.delay(self.lower(expression.args[0]), expression)
+        elif isinstance(expression, AgeIntegral):
+            node = self.integrate(self.lower(expression.args[0]), _Label(expression))
+        elif isinstance(expression, Slope):
+            node = graph.leaf("slope", self.lower(expression.args[0]).value[1])
+        elif isinstance(expression, CellValues):
+            node = graph.leaf("array", len(self.arrays), graph.SPACE)
+            self.arrays.append(expression.array)
+        else:
+            node = translate(expression, self.lower)
+        self.nodes[expression] = node
+        return node
+
+    def read(self, read: Read) -> Node:
+        key = (type(read), *read[:-1])  # Reads that differ only in their label are one read.
+        if key not in self.read_leaves:
+            self.read_leaves[key] = graph.read(len(self.reads))
+            self.reads.append(read)
+        return self.read_leaves[key]
+
+    def delay(self, signal: Node, expression: Delay) -> Node:
+        by, label = expression.args[1], _Label(expression)
+        if signal.depends & BY_AGE:
+            leaf = graph.leaf("pending", len(self.pending), graph.CELL)
+            self.pending[leaf] = signal, expression
+            return leaf
+        if not isinstance(by, Distribution):
+            return self.shift(signal, self.lower(by), label)
+        weight, start, stop = map(self.lower, (by.weight, by.start, by.stop))
+        if not (weight.depends | start.depends | stop.depends) <= graph.NUMBERS | graph.LAG:
+            raise ModelError(f"{by} depends on a control. A distribution must be the same at all times.")
+        return self.read(
+            Convolved(signal, weight, start, stop, type(by).__name__, tuple(map(self.lower, by.args)), label)
+        )
+
+    def shift(self, signal: Node, lag: Node, label: object) -> Node:
+        """``signal(t - lag)``, with the lag pushed down to the leaves."""
+        if lag is ZERO and not graph.leaves([signal], "slope"):
+            return signal
+        moved = {graph.time: graph.time - lag}
+        for leaf in graph.leaves([signal]):
+            inner = self.reads[leaf.value[1]] if leaf.value[0] == "read" else None
+            if isinstance(inner, Lagged):
+                moved[leaf] = self.read(Lagged(inner.signal, lag + self.shift(inner.lag, lag, label), label))
+            elif isinstance(inner, Convolved):
+                if not lag.is_constant:
+                    raise ModelError(
+                        f"{label} applies a varying lag to a distributed delay, which is not supported. "
+                        "Make the lag constant, or move it inside: delay(delay(expr, lag), distribution)."
+                    )
+                moved[leaf] = self.read(inner._replace(signal=self.shift(inner.signal, lag, label), label=label))
+            elif leaf.depends & graph.STATE:
+                moved[leaf] = self.read(Lagged(leaf, lag, label))
+        return graph.substitute([signal], moved)[0]
+
+    def integrate(self, integrand: Node, label: object) -> Node:
+        parts = []
+        for core, coefficient in separate(integrand).items():
+            if core is ONE and math.isinf(self.description.max_age):
+                raise ModelError(
+                    f"{label} has a term that does not depend on age, so its integral over all ages is infinite. "
+                    "Move that term outside the integral, or give the model a max_age."
+                )
+            delayed = graph.leaves([core], "pending")
+            if not delayed:
+                parts.append(coefficient * self.read(Integrated(core, label)))
+                continue
+            # The integral of a fixed weight times a delayed density is the delayed integral.
+            weight = derivative(core, delayed[0])
+            if (
+                weight.depends & ~(graph.NUMBERS | graph.AGE)
+                or graph.substitute([core], {delayed[0]: ZERO})[0] is not ZERO
+            ):
+                self.refuse_pending([core])
+            signal, expression = self.pending[delayed[0]]
+            parts.append(coefficient * self.delay(self.integrate(weight * signal, label), expression))
+        return graph.total(parts)
+
+    def refuse_pending(self, roots: Iterable[Node]) -> None:
+        for leaf in graph.leaves(roots, "pending") if self.pending else ():
+            raise ModelError(
+                f"{self.pending[leaf][1]} delays something that depends on age, and only its integrals have a past. "
+                "Write delay(integral(...), by), or move the factors that depend on age outside the delay."
+            )

@@ -1,0 +1,21 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=20, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["plain", "avx2", "avx512"])
+def simd(request, monkeypatch):
+    """Run a test once with each instruction set that this processor has."""
+    from cepi.compiler.machine import available_variants
+
+    if request.param not in available_variants():
+        pytest.skip(f"this processor has no {request.param}")
+    monkeypatch.setenv("CEPI_SIMD", request.param)
+    return request.param
