@@ -1,0 +1,1 @@
+"""Figures. Results import these modules on first use, so matplotlib stays optional."""

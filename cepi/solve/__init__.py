@@ -1,0 +1,1 @@
+"""Simulation: choosing a kernel, sizing its buffers and returning a Solution."""

@@ -1,0 +1,69 @@
+"""The checked arguments of a simulation."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.compiler.form import NormalForm
+from cepi.errors import ModelError
+from cepi.language.model import Model
+from cepi.solve.progress import Progress
+
+DEFAULT_OUTPUTS = 1001
+_EVEN = np.arange(DEFAULT_OUTPUTS, dtype=float)
+
+
+class Request(NamedTuple):
+    """What a method is asked to do. A method is a function from a `Request` to a `Solution`."""
+
+    model: Model  # With the history in it.
+    form: NormalForm
+    numbers: NDArray[np.float64]
+    times: NDArray[np.float64]  # Finite and increasing, from the initial time; the request owns the array.
+    method: str
+    rtol: float
+    atol: float | None
+    dt: float | None
+    da: float | None
+    cells: Any
+    threads: int | None
+    progress: Progress
+
+
+def output_times(times: Any) -> NDArray[np.float64]:
+    """The times as an array; an end time stands for even outputs from 0."""
+    if isinstance(times, Real) or (isinstance(times, np.ndarray) and times.ndim == 0):
+        end = positive(times[()] if isinstance(times, np.ndarray) else times, "the end time")
+        even = _EVEN * (end / (DEFAULT_OUTPUTS - 1))
+        even[-1] = end
+        return even
+    try:
+        array = None if isinstance(times, str | bytes) else np.array(times, dtype=float)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.ndim != 1 or array.size < 2:
+        raise ModelError(
+            "times must be an end time, or a flat array of two or more times that starts at the initial one."
+        )
+    if not ((array[1:] > array[:-1]).all() and math.isfinite(array[0]) and math.isfinite(array[-1])):
+        if not np.isfinite(array).all():
+            raise ModelError("times holds NaN or infinity. Give finite times.")
+        at = int(np.argmax(array[1:] <= array[:-1]))
+        raise ModelError(f"times must increase, but {array[at]:g} is followed by {array[at + 1]:g}. Use numpy.unique.")
+    return array
+
+
+def positive(value: Any, name: str) -> float:
+    """An option that must be a positive number."""
+    if not isinstance(value, float | int | Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
+        raise ModelError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+def optional_positive(value: Any, name: str) -> float | None:
+    return None if value is None else positive(value, name)

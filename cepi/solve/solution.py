@@ -1,0 +1,162 @@
+"""The result of a simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, KeysView, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.errors import ModelError, import_extra, unknown_name
+from cepi.language.model import Model
+from cepi.language.symbols import Name
+
+Array = NDArray[np.float64]
+
+
+class Solution:
+    """A model's states and definitions at the output times. `simulate` makes it.
+
+    ``solution["I"]`` is an array of shape (t), (t, age), (t, x) or (t, x, y).
+
+    Attributes
+    ----------
+    model : Model
+        The model that was solved.
+    t : ndarray
+        The output times.
+    age : ndarray or None
+        The ages at which densities are given.
+    x, y : ndarray or None
+        The centres of the equal cells of a spatial model.
+    method : str
+        The scheme that was used.
+    stats : dict
+        The work done, such as "steps" and "evaluations" of the rates.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        t: Array,
+        values: Mapping[str, Array],
+        method: str,
+        stats: Mapping[str, Any],
+        *,
+        age: Array | None = None,
+        x: Array | None = None,
+        y: Array | None = None,
+    ) -> None:
+        self.model, self.t, self.age, self.x, self.y = model, t, age, x, y
+        self.method, self.stats = method, dict(stats)
+        self._values = values
+
+    def __getitem__(self, name: str | Name) -> Array:
+        key = name.name if isinstance(name, Name) else name
+        if not isinstance(key, str) or key not in self._values:
+            raise unknown_name(key, self._values, "a state or a definition of this solution")
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def keys(self) -> KeysView[str]:
+        """The names of the states and definitions."""
+        return self._values.keys()
+
+    def __repr__(self) -> str:
+        span = f"from {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else "(none)"
+        names = ", ".join(list(self)[:12]) + (", ..." if len(self._values) > 12 else "")
+        return f"<Solution of {self.model.name!r} by {self.method}: {names} at {len(self.t)} times {span}>"
+
+    def _axes(self) -> dict[str, Array]:
+        """The axes by name. An axis yields its name to a state that has the same one."""
+        axes = {}
+        for name, axis in (("t", self.t), ("age", self.age), ("x", self.x), ("y", self.y)):
+            while name in self._values:
+                name += "_"
+            if axis is not None:
+                axes[name] = axis
+        return axes
+
+    def to_xarray(self) -> Any:
+        """Everything, labelled.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the coordinates t and, where they exist, age, x and y. If a state has one of those names, the
+            coordinate gets a trailing underscore.
+        """
+        axes = self._axes()
+        variables = {name: (list(axes)[: array.ndim], array) for name, array in self._values.items()}
+        attributes = {"model": self.model.name, "method": self.method}
+        return import_extra("xarray", "data").Dataset(variables, coords=axes, attrs=attributes)
+
+    def to_pandas(self, *names: str) -> Any:
+        """A table with one column for each name.
+
+        Parameters
+        ----------
+        *names : str
+            By default, everything that is one number at each time; if there is none, every density or field.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by time. If a density or a field is among the names, by time and age or position.
+        """
+        pandas = import_extra("pandas", "data")
+        chosen = names or [name for name, array in self._values.items() if array.ndim == 1] or list(self)
+        arrays = {str(name): self[name] for name in chosen}
+        rank = max(array.ndim for array in arrays.values())
+        axes = dict(list(self._axes().items())[:rank])
+        if rank == 1:
+            return pandas.DataFrame(arrays, index=pandas.Index(self.t, name=next(iter(axes))))
+        shape = tuple(map(len, axes.values()))
+        columns = {name: np.broadcast_to(array.T, shape[::-1]).T.ravel() for name, array in arrays.items()}
+        return pandas.DataFrame(columns, index=pandas.MultiIndex.from_product(list(axes.values()), names=list(axes)))
+
+    def plot(self, *names: str, ax: Any = None, log: bool = False) -> Any:
+        """Draw the solution.
+
+        Numbers are drawn against time, a density as a map over time and age, a field in one dimension as a
+        space-time map, and a field in two as snapshots.
+
+        Parameters
+        ----------
+        *names : str
+            What to draw; by default the states.
+        ax : matplotlib.axes.Axes, optional
+        log : bool, default False
+            Whether to use a logarithmic scale for the values.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from cepi.plot.solution import plot_solution
+
+        return plot_solution(self, names, ax, log)
+
+    def animate(self, path: Any, *names: str, fps: float = 15) -> None:
+        """Save a spatial solution as an animation.
+
+        Parameters
+        ----------
+        path : str or path
+            Its ending picks the format, such as ".gif".
+        *names : str
+            The fields to show; by default the states.
+        fps : float, default 15
+            Frames a second.
+        """
+        if self.x is None:
+            raise ModelError("only a model with a domain has an animation. Use solution.plot().")
+        from cepi.plot.fields import animate_fields
+
+        animate_fields(self, path, names, fps)
