@@ -1,0 +1,35 @@
+"""Each workload is a group in which cepi and its peers run in one process."""
+
+import os
+
+import pytest
+
+# The peers run on one thread, as cepi does unless a workload says otherwise.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1")
+os.environ.setdefault("JAX_ENABLE_X64", "1")
+
+
+@pytest.fixture
+def race(benchmark):
+    """Check one contender's answer, then time it.
+
+    ``error(result)`` is its error against the truth, which must be at most `allowed`. `setup` runs untimed before
+    each call. `units` divides the time, for contenders that do different amounts of work.
+    """
+
+    def enter(workload, contender, run, error, allowed, *, setup=None, rounds=None, units=1):
+        if setup:
+            setup()
+        achieved = float(error(run()))
+        assert achieved <= allowed
+        benchmark.group = workload
+        benchmark.extra_info.update(contender=contender, error=achieved, units=units)
+        if benchmark.disabled:
+            benchmark(lambda: None)
+        elif setup or rounds:
+            benchmark.pedantic(run, setup=setup, rounds=rounds or 5)
+        else:
+            benchmark(run)
+
+    return enter
