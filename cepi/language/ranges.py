@@ -42,6 +42,17 @@ def enforce(
             raise ModelError(f"{requirement.reason}{found}. Choose a value in range.")
 
 
+def sampled_conditions(description: Description, changed: Collection[Name]) -> list[sympy.Basic]:
+    """The conditions on plain numbers that `enforce` tries when those symbols change."""
+    conditions = []
+    for requirement in description.requirements:
+        condition, involved = _expanded(requirement.condition, description)
+        if not involved.isdisjoint(changed):
+            points = _samples(condition, description.max_age, description.domain)
+            conditions += [condition.xreplace(point) for point in points]
+    return conditions
+
+
 def _expanded(condition: sympy.Basic, description: Description) -> tuple[sympy.Basic, frozenset[Name]]:
     """The condition with formulas put in, and every parameter that it involves."""
     key = ("requirement", condition)
