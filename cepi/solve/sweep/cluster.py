@@ -1,0 +1,99 @@
+"""Running a job in chunks on a Dask cluster. Dask schedules them, and repeats those of a worker that is lost."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+import queue
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+from cepi.errors import ModelError, SolverError, import_extra
+from cepi.solve.sweep.members import Members
+from cepi.solve.sweep.workers import Report
+
+_CHUNKS_PER_THREAD = 4  # Enough to even out the load, and to lose little with a worker.
+_CHUNK_BYTES = 64e6
+_AHEAD = 4  # Chunks in flight for each thread, so that results do not pile up on the workers.
+_PATIENCE = 0.1  # Seconds.
+
+
+def check_client(client: Any) -> None:
+    if client is None:
+        return
+    if not isinstance(client, import_extra("distributed", "cluster").Client):
+        raise ModelError(
+            f"client must be a dask.distributed.Client, not {type(client).__name__}. "
+            "For a cluster or an address, pass Client(cluster)."
+        )
+    if client.asynchronous or client.status != "running":
+        state = "asynchronous" if client.asynchronous else client.status
+        raise ModelError(f"the Dask client is {state}. Give one that is running and blocks.")
+
+
+def run_in_chunks(
+    client: Any,
+    job: Callable[[Members], Any],
+    members: Members,
+    largest: float,
+    member_bytes: float,
+    receive: Callable[[int, Any], None],
+    lose: Callable[[int, int, str], None],
+    progress: Report,
+) -> None:
+    """Have workers call `job` on parts of the members, of at most `largest` each.
+
+    Each outcome goes to ``receive(start, outcome)``. A part that kills every worker that tries it goes to
+    ``lose(start, stop, reason)``.
+    """
+    distributed = import_extra("distributed", "cluster")
+    try:
+        packed = import_extra("cloudpickle", "cluster").dumps(job)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise ModelError(f"the work cannot be sent to the cluster: {error}. Use a function that pickles.") from error
+    threads = max(sum(client.nthreads().values()), 1)
+    even = -(-members.count // (_CHUNKS_PER_THREAD * threads))
+    size = int(max(min(even, largest, _CHUNK_BYTES / max(member_bytes, 1)), 1))
+    starts, token = iter(range(0, members.count, size)), uuid.uuid4().hex
+    flying: dict[Any, int] = {}
+    landed: queue.SimpleQueue = queue.SimpleQueue()
+    done = 0
+    try:
+        while done < members.count:
+            while len(flying) < _AHEAD * threads and (start := next(starts, None)) is not None:
+                part = members.part(start, min(start + size, members.count))
+                # The job travels with each chunk: scattered data would be lost with the worker that held it.
+                future = client.submit(_run_chunk, packed, pickle.dumps(part), key=f"cepi-{token}-{start}")
+                flying[future] = start
+                future.add_done_callback(landed.put)
+            try:
+                future = landed.get(timeout=_PATIENCE)
+            except queue.Empty:
+                if client.status != "running":
+                    raise SolverError(f"the Dask client is {client.status}, and the work is not finished.") from None
+                threads = max(sum(client.nthreads().values()), 1)  # A cluster may grow.
+            else:
+                start = flying[future]
+                stop = min(start + size, members.count)
+                try:
+                    receive(start, future.result())
+                except distributed.KilledWorker:
+                    lose(start, stop, "every worker that ran its chunk died. Give the workers more memory.")
+                del flying[future]
+                future.release()
+                done += stop - start
+            progress(done / members.count)
+    finally:
+        if flying and client.status == "running":
+            client.cancel(list(flying))
+
+
+def _run_chunk(job: bytes, members: bytes) -> Any:
+    return _unpacked(job)(pickle.loads(members))
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(job: bytes) -> Callable[[Members], Any]:
+    """One copy of the job for all its chunks on a worker, which so compiles the model once."""
+    return pickle.loads(job)

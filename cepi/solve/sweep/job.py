@@ -1,0 +1,136 @@
+"""Running the members of a sweep in this process."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.compiler.lowering import normal_form
+from cepi.errors import CepiError, ModelError, SolverError, held_warnings
+from cepi.language.model import Model
+from cepi.solve.request import Request
+from cepi.solve.simulate import method_for
+from cepi.solve.solution import Solution
+from cepi.solve.sweep.harvest import Harvest, Key
+from cepi.solve.sweep.members import Members, member_model
+from cepi.solve.sweep.summaries import summarise
+from cepi.solve.sweep.wanted import Wanted, names_by_age
+from cepi.solve.sweep.workers import Report, share_out
+
+Array = NDArray[np.float64]
+
+
+@dataclass(eq=False)
+class Job:
+    """What all members share. It pickles, and a worker of a cluster calls it with some members."""
+
+    model: Model  # The first member's, with the history in it.
+    times: Array
+    options: dict[str, Any]  # The fields of a `Request` from method to cells.
+    wanted: Wanted
+    threads: int
+    axes: dict[str, Array] = field(default_factory=dict)  # Of age or space, once a member has shown them.
+
+    def __call__(self, members: Members) -> Harvest:
+        harvest = self.new_harvest(members.count)
+        self.run(members, harvest, lambda share: None)
+        return harvest
+
+    def shapes(self) -> dict[Key, tuple[int, ...]]:
+        """The shape of each array, for one member."""
+        form = normal_form(self.model)
+        cells, by_age = tuple(map(len, self.axes.values())), names_by_age(form)
+        shapes: dict[Key, tuple[int, ...]] = {}
+        for key in self.wanted.keys:
+            name, leading = (key[0], ()) if isinstance(key, tuple) else (key, self.times.shape)
+            shapes[key] = (*leading, *(cells if form.description.domain or name in by_age else ()))
+        return shapes
+
+    def new_harvest(self, count: int) -> Harvest:
+        form = normal_form(self.model)
+        beyond, by_age = {}, names_by_age(form)
+        for key in self.wanted.keys:
+            name, kind = key if isinstance(key, tuple) else (key, "")
+            if name in by_age:
+                beyond[key] = 0.0 if name in form.densities and kind != "peak_time" else np.nan
+        return Harvest(count, self.shapes(), beyond)
+
+    def run(self, members: Members, harvest: Harvest, progress: Report, skip: Container[int] = ()) -> None:
+        """Fill the harvest, but for the members in `skip`."""
+
+        def singly(start: int, stop: int, report: Report) -> None:
+            if start not in skip:
+                self.store(harvest, start, self.attempt(members, start, report))
+
+        share_out(singly, members.count, 1, self.threads, progress)
+
+    def attempt(self, members: Members, member: int, report: Report, threads: int = 1) -> Outcome:
+        """Run one member as `simulate` would."""
+        model = member_model(self.model, members, member)
+        form, outcome = normal_form(model), Outcome()
+        progress: Any = report
+        request = Request(
+            model, form, form.numbers(model), self.times, threads=threads, progress=progress, **self.options
+        )
+        method = method_for(form, request.method)
+        with held_warnings() as outcome.doubts:
+            try:
+                if self.wanted.trajectories:
+                    try:
+                        outcome.solution = method(request)
+                    except SolverError as error:
+                        outcome.solution = error.solution
+                        raise
+                if self.wanted.summaries:
+                    outcome.summaries, last = summarise(
+                        lambda times: method(request._replace(times=times)), request, self.wanted
+                    )
+                    outcome.solution = outcome.solution or last
+            except CepiError as error:
+                outcome.error = error
+        return outcome
+
+    def store(self, harvest: Harvest, member: int, outcome: Outcome) -> None:
+        solution = outcome.solution
+        values: dict[Key, Any] = dict(outcome.summaries)
+        if solution is not None:
+            values.update((name, solution[name]) for name in self.wanted.trajectories)
+            if not self._fits(solution, harvest, values):
+                outcome.error = ModelError("its grid differs from the other members'. Give da or cells.")
+                values = {}
+        if outcome.error is not None:
+            harvest.blank(member)
+            harvest.notes.failures[member] = str(outcome.error)
+        elif outcome.doubts:
+            harvest.notes.doubts[member] = " ".join(dict.fromkeys(outcome.doubts))
+        for key, array in values.items():
+            harvest.put(key, member, array)
+
+    def _fits(self, solution: Solution, harvest: Harvest, values: dict[Key, Any]) -> bool:
+        """Whether a member's values can be stacked with the others'. An age axis may be shorter or longer."""
+        if not harvest.beyond:
+            shapes = (
+                (array.shape[1:], np.shape(values[key])) for key, array in harvest.arrays.items() if key in values
+            )
+            return all(len(ours) == len(its) and ours[1:] == its[1:] for ours, its in shapes)
+        ages, shared = solution.age, self.axes["age"]
+        assert ages is not None
+        if not np.allclose(ages[: len(shared)], shared[: len(ages)], rtol=1e-9, atol=0):
+            return False
+        if len(ages) > max(map(len, [shared, *harvest.ages[-1:]])):
+            harvest.ages.append(ages)
+        return True
+
+
+class Outcome:
+    """What became of one member."""
+
+    def __init__(self) -> None:
+        self.solution: Solution | None = None
+        self.summaries: dict[Key, Any] = {}
+        self.doubts: list[str] = []
+        self.error: CepiError | None = None

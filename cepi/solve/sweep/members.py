@@ -1,0 +1,181 @@
+"""The members of a sweep: the points of a grid, or the rows of a table."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from cepi.compiler import graph
+from cepi.compiler.evaluate import Tape
+from cepi.compiler.translate import translate
+from cepi.errors import ModelError
+from cepi.language.model import Model
+from cepi.language.ranges import sampled_conditions
+from cepi.language.symbols import Name
+
+_CHECKED_AT_ONCE = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Members are numbered in C order. A grid is never written out, so its size costs no memory."""
+
+    columns: dict[str, NDArray]  # Floats, or objects where some value is not a plain number.
+    is_grid: bool
+    labels: Any = None  # The index of a DataFrame.
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        sizes = tuple(map(len, self.columns.values()))
+        return sizes if self.is_grid else sizes[:1]
+
+    @functools.cached_property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    @functools.cached_property
+    def are_numbers(self) -> bool:
+        return all(column.dtype == float for column in self.columns.values())
+
+    def position(self, member: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(member, self.shape)))
+
+    def values(self, member: int) -> dict[str, Any]:
+        places = self.position(member) * (1 if self.is_grid else len(self.columns))
+        return {name: column.item(at) for (name, column), at in zip(self.columns.items(), places, strict=True)}
+
+    def describe(self, member: int) -> str:
+        return ", ".join(f"{name} = {label(value)}" for name, value in self.values(member).items())
+
+    def part(self, start: int, stop: int) -> Members:
+        """Some consecutive members, as a table."""
+        if not self.is_grid or len(self.columns) == 1:
+            return Members({name: column[start:stop] for name, column in self.columns.items()}, False)
+        places = np.unravel_index(np.arange(start, stop), self.shape)
+        return Members({name: self.columns[name][at] for name, at in zip(self.columns, places, strict=True)}, False)
+
+
+def label(value: Any) -> str:
+    """A member's value as short text."""
+    if isinstance(value, np.ndarray):
+        return f"array {value.shape}"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def read_members(model: Model, given: Any) -> Members:
+    """The members that the argument of `sweep` or `scan` stands for."""
+    labels = None
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    elif hasattr(given, "iloc") and hasattr(given, "columns"):
+        pairs, labels = list(given.items()), given.index
+    elif isinstance(given, np.ndarray) and given.dtype.names:
+        pairs = [(name, given[name]) for name in given.dtype.names]
+    elif isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given):
+        if any(row.keys() != given[0].keys() for row in given):
+            raise ModelError("the rows of the table set different names. Give every row the same ones.")
+        pairs = [(name, [row[name] for row in given]) for name in (given[0] if given else ())]
+    else:
+        raise ModelError(
+            'the values must be a grid, as in {"beta": [0.2, 0.3]}, or a table with a column for each name, as in '
+            f'pandas.DataFrame(samples, columns=["beta", "gamma"]); got {type(given).__name__}.'
+        )
+    if not pairs:
+        raise ModelError('the grid is empty: it names nothing to vary. Give values, as in {"beta": [0.2, 0.3]}.')
+    columns = {}
+    for key, values in pairs:
+        name = key.name if isinstance(key, Name) else key
+        if model._description.kinds[model[name]] == "definition":
+            raise ModelError(f"{name} is defined by an expression. Vary the parameters that it uses.")
+        if name in columns:
+            raise ModelError(f"{name} is given twice. Keep one of its columns.")
+        columns[name] = _column(name, values)
+    return Members(columns, isinstance(given, Mapping), labels)
+
+
+def _column(name: str, values: Any) -> NDArray:
+    if isinstance(values, Iterator):
+        values = list(values)
+    if isinstance(values, str | bytes) or not (isinstance(values, Sequence) or np.ndim(values)):
+        raise ModelError(
+            f"the values of {name} must be a list or an array, not {values!r}. "
+            f"To give every member one value, use model.replace({name}=...)."
+        )
+    if len(values) == 0:
+        raise ModelError(f"the grid is empty: {name} has no values. Give at least one.")
+    if isinstance(values, range) and len(values) > 1e9:
+        raise ModelError(f"{name} has {len(values):.3g} values, too many to hold. Use a coarser grid.")
+    try:
+        array = np.asarray(values)
+    except ValueError:  # Numbers beside arrays.
+        array = np.empty(0, object)
+    if array.ndim == 1 and array.dtype.kind in "biuf" and not np.ma.is_masked(values):
+        column = array.astype(float)
+    else:
+        column = np.fromiter(values, object, len(values))
+        if all(isinstance(value, float | int | np.floating | np.integer | sympy.Number) for value in column):
+            column = column.astype(float)
+    if column.dtype == float and not np.isfinite(column).all():
+        at = int(np.argmin(np.isfinite(column)))
+        found = "NaN" if np.isnan(column[at]) else column[at]
+        raise ModelError(f"the values of {name} hold {found}, at position {at}. Give finite numbers.")
+    return column
+
+
+def checked_base(model: Model, members: Members) -> Model:
+    """Hold every member to the model's ranges, and return the first member's model."""
+    base = _replaced(model, members, 0)
+    if not members.are_numbers:
+        for member in range(1, members.count):
+            _replaced(model, members, member)
+        return base
+    symbols, tape = _range_checks(base, tuple(members.columns))
+    for start in range(0, members.count if symbols else 0, _CHECKED_AT_ONCE):
+        part = members.part(start, min(start + _CHECKED_AT_ONCE, members.count))
+        numbers = base._numbers | {base[name]: column for name, column in part.columns.items()}
+        holds = np.ones(part.count, bool)
+        for condition in tape(number=[np.float64(numbers[symbol]) for symbol in symbols]):
+            holds &= np.asarray(condition, bool)
+        for member in np.flatnonzero(~holds):
+            _replaced(model, members, start + int(member))  # Which finds the words.
+    return base
+
+
+def member_model(base: Model, members: Members, member: int) -> Model:
+    """A member's model, given the one that `checked_base` returned."""
+    if not members.are_numbers:
+        return base.replace(**members.values(member))
+    model = copy.copy(base)
+    model._numbers.update((base[name], value) for name, value in members.values(member).items())
+    return model
+
+
+def _replaced(model: Model, members: Members, member: int) -> Model:
+    try:
+        return model.replace(**members.values(member))
+    except ModelError as error:
+        raise ModelError(f"for the member with {members.describe(member)}: {error}") from None
+
+
+def _range_checks(model: Model, names: tuple[str, ...]) -> tuple[list[Name], Tape]:
+    """The requirements that involve those names, and the symbols that their number leaves stand for."""
+    key, cache = ("range checks", names), model._description.cache
+    if key not in cache:
+        leaves: dict[Name, graph.Node] = {}
+
+        def lower(expression: sympy.Basic) -> graph.Node:
+            if isinstance(expression, Name):
+                return leaves.setdefault(expression, graph.number(len(leaves)))
+            return translate(expression, lower)
+
+        tape = Tape(map(lower, sampled_conditions(model._description, [model[name] for name in names])))
+        cache[key] = list(leaves), tape
+    return cache[key]

@@ -1,0 +1,396 @@
+"""The results of `sweep` and `scan`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, KeysView, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import NDArray
+
+from cepi.errors import ModelError, UnknownNameError, import_extra, unknown_name, warn
+from cepi.language.model import Model
+from cepi.language.symbols import Name
+from cepi.plot.tables import html_table
+from cepi.solve.sweep.harvest import Harvest, Key, Notes
+from cepi.solve.sweep.members import Members, label
+
+Array = NDArray[np.float64]
+
+
+def warn_of(notes: Notes, members: Members) -> None:
+    """The one warning for all that went wrong."""
+    parts = []
+    for texts, what, attribute in ((notes.failures, "failed", "reasons"), (notes.doubts, "gave a warning", "doubts")):
+        if texts:
+            first = min(texts)
+            parts.append(
+                f"{len(texts):,} of {members.count:,} members {what}; see result.{attribute}. "
+                f"The first has {members.describe(first)}: {texts[first]}"
+            )
+    if parts:
+        warn("\n".join(parts))
+
+
+class Labelled:
+    """Arrays whose leading axes are those of a grid or a table."""
+
+    def __init__(self, model: Model, members: Members, arrays: Mapping[Any, NDArray], notes: Notes) -> None:
+        self.model = model
+        self.parameters = dict(members.columns)
+        self._members = members
+        self._arrays = {key: array.reshape(members.shape + array.shape[1:]) for key, array in arrays.items()}
+        self.failed = np.zeros(members.shape, bool)
+        self.failed.flat[list(notes.failures)] = True
+        self.reasons, self.doubts = (
+            {self._index(member): texts[member] for member in sorted(texts)} for texts in (notes.failures, notes.doubts)
+        )
+
+    def keys(self) -> KeysView:
+        """What the result holds."""
+        return self._arrays.keys()
+
+    def _index(self, member: int) -> int | tuple[int, ...]:
+        return member if len(self._members.shape) == 1 else self._members.position(member)
+
+    def _trailing(self, key: Any) -> dict[str, NDArray]:
+        """The axes of an array after those of the members."""
+        raise NotImplementedError
+
+    def _titles(self) -> dict[Any, str]:
+        """A distinct name for each array."""
+        titles: dict[Any, str] = {}
+        for key in self._arrays:
+            titles[key] = _unused("_".join(key) if isinstance(key, tuple) else key, set(titles.values()))
+        return titles
+
+    def _labels(self) -> tuple[dict[str, Any], dict[str, Any], set[str]]:
+        """The members' axes, the columns of a table, and the names that are then taken."""
+        members, taken = self._members, set(self._titles().values())
+        columns = {}
+        for name, column in members.columns.items():
+            is_state = self.model._description.kinds[self.model[name]] != "parameter"
+            title = _unused(f"{name}(0)" if is_state else name, taken)
+            taken.add(title)
+            columns[title] = column if column.dtype == float else np.array([label(value) for value in column])
+        if members.is_grid:
+            return columns, {}, taken
+        rows = members.labels
+        title = _unused(rows.name if isinstance(getattr(rows, "name", None), str) else "sample", taken)
+        return {title: np.arange(members.count) if rows is None else rows.to_numpy()}, columns, taken | {title}
+
+    def _dataset(self, keys: Sequence[Any]) -> Any:
+        (axes, columns, taken), titles = self._labels(), self._titles()
+        coordinates = axes | {name: (list(axes), column) for name, column in columns.items()}
+        variables = {}
+        for key in keys:
+            trailing = {_unused(name, taken): axis for name, axis in self._trailing(key).items()}
+            coordinates |= trailing
+            variables[titles[key]] = ([*axes, *trailing], self._arrays[key])
+        if self.reasons:
+            coordinates[_unused("failed", taken)] = (list(axes), self.failed)
+        return import_extra("xarray", "data").Dataset(variables, coords=coordinates, attrs={"model": self.model.name})
+
+    def _frame(self, keys: Sequence[Any]) -> Any:
+        pandas = import_extra("pandas", "data")
+        (axes, columns, taken), titles = self._labels(), self._titles()
+        own = {key: [*axes, *(_unused(name, taken) for name in self._trailing(key))] for key in keys}
+        for key in sorted(keys, key=lambda key: -self._arrays[key].ndim):
+            axes |= {_unused(name, taken): axis for name, axis in self._trailing(key).items()}
+        shape = tuple(map(len, axes.values()))
+
+        def spread(array: NDArray, names: Sequence[str]) -> NDArray:
+            array = array.transpose([names.index(name) for name in axes if name in names])
+            return np.broadcast_to(array[tuple(slice(None) if name in names else None for name in axes)], shape).ravel()
+
+        leading = list(axes)[: self.failed.ndim]
+        data = {name: spread(column, leading) for name, column in columns.items()}
+        data |= {titles[key]: spread(self._arrays[key], own[key]) for key in keys}
+        if self.reasons:
+            data[_unused("failed", taken)] = spread(self.failed, leading)
+        index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes))
+        return pandas.DataFrame(data, index=index if len(axes) > 1 else index.get_level_values(0))
+
+    def _caption(self) -> str:
+        members = self._members
+        if members.is_grid:
+            over = " by ".join(f"{len(column):,} {name}" for name, column in members.columns.items())
+        else:
+            over = f"{members.count:,} samples of {', '.join(members.columns)}"
+        failed = f", {len(self.reasons):,} failed" if self.reasons else ""
+        return f"{type(self).__name__} of {self.model.name!r} over {over}{failed}"
+
+    def __repr__(self) -> str:
+        titles = list(self._titles().values())
+        return f"<{self._caption()}: {', '.join(titles[:12])}{', ...' if len(titles) > 12 else ''}>"
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for key, title in list(self._titles().items())[:30]:
+            array, ends = self._arrays[key], ["", ""]
+            if array.dtype.kind in "biuf" and array.size:
+                ends = [float(extreme.reduce(array, axis=None)) for extreme in (np.fmin, np.fmax)]
+            rows.append((title, array.shape, *ends))
+        return html_table(self._caption(), ("name", "shape", "lowest", "highest"), rows)
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+class SweepResult(Labelled):
+    """The trajectories and summaries of the members of a sweep. `sweep` makes it.
+
+    ``result["I"]`` has one axis for each name of a grid, or one for the rows of a table, and then the axes of
+    ``solution["I"]``. ``result["I", "peak"]`` is a summary, which has no axis of time.
+
+    Attributes
+    ----------
+    model : Model
+    parameters : dict of ndarray
+        The swept values by name: the axes of a grid, or the columns of a table.
+    t, age, x, y : ndarray or None
+        As in a `Solution`.
+    window : (float, float)
+        The span of the summaries.
+    failed : ndarray of bool
+        By member. A member that failed has NaN for its summaries, and for its trajectories from then on.
+    reasons, doubts : dict
+        The error of each member that failed, and the warnings of each that gave some, by index into `failed`.
+    stats : dict
+        How many members ran in SIMD "lanes", and how many ran "singly".
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        members: Members,
+        harvest: Harvest,
+        t: Array,
+        window: tuple[float, float],
+        axes: Mapping[str, Array],
+    ) -> None:
+        super().__init__(model, members, harvest.arrays, harvest.notes)
+        self.t, self.window = t, window
+        self.age, self.x, self.y = axes.get("age"), axes.get("x"), axes.get("y")
+        lanes = int(np.count_nonzero(harvest.in_lanes))
+        self.stats = {"lanes": lanes, "singly": members.count - lanes}
+
+    def __getitem__(self, key: str | Name | tuple[str | Name, str]) -> Array:
+        return self._arrays[self._key(key)]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._arrays)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._arrays
+
+    def _key(self, given: Any) -> Key:
+        parts = tuple(map(str, given if isinstance(given, tuple) else [given]))
+        key: Any = parts[0] if len(parts) == 1 else parts
+        if key in self._arrays:
+            return key
+        by_title = {title: key for key, title in self._titles().items()}
+        if key in by_title:
+            return by_title[key]
+        if not parts or parts[0] not in self.model or (len(parts) == 1 and key in self.parameters):
+            raise unknown_name(key, by_title, "a trajectory or a summary of this sweep")
+        held = ", ".join(
+            f"result[{str(other).strip('()') if isinstance(other, tuple) else repr(other)}]"
+            for other in list(self)[:12]
+        )
+        raise UnknownNameError(f"the sweep did not keep {key!r}. Ask for it with keep= or summaries=. It holds {held}.")
+
+    def _trailing(self, key: Key) -> dict[str, NDArray]:
+        named = {"t": None if isinstance(key, tuple) else self.t, "age": self.age, "x": self.x, "y": self.y}
+        axes = [(name, axis) for name, axis in named.items() if axis is not None]
+        return dict(axes[: self._arrays[key].ndim - self.failed.ndim])
+
+    def to_xarray(self) -> Any:
+        """Everything, labelled.
+
+        Returns
+        -------
+        xarray.Dataset
+            A summary is named as in "I_peak", and a swept initial value as in "I(0)". The rows of a table lie along
+            "sample". If members failed, the coordinate "failed" marks them.
+        """
+        return self._dataset(list(self))
+
+    def to_pandas(self, *keys: str | tuple[str, str]) -> Any:
+        """A table with one column for each trajectory or summary, named as in `to_xarray`.
+
+        Parameters
+        ----------
+        *keys : str or (str, str)
+            By default the summaries, or else the trajectories, leaving out densities if there is anything else.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by member, and for trajectories by time too.
+        """
+        fewest = min(array.ndim for array in self._arrays.values())
+        return self._frame([*map(self._key, keys)] or [key for key in self if self._arrays[key].ndim == fewest])
+
+    def plot(
+        self,
+        name: str | None = None,
+        summary: str | None = None,
+        *,
+        ax: Any = None,
+        kind: str | None = None,
+        level: float | Sequence[float] | None = None,
+        quantiles: Sequence[float] = (0.05, 0.25),
+        log: bool = False,
+    ) -> Any:
+        """Draw one trajectory or summary for all the members.
+
+        Parameters
+        ----------
+        name : str, optional
+            A state or a definition; by default the first that infections enter.
+        summary : str, optional
+            Such as "peak".
+        ax : matplotlib.axes.Axes, optional
+        kind : {"curves", "bands", "map"}, optional
+            By default trajectories are curves if they are few or follow one swept name, and otherwise quantile
+            bands. A summary is a curve over one name and a heat map over two; those of a table are points.
+        level : float or list of float, optional
+            Values to mark, by a contour or a line.
+        quantiles : list of float, default (0.05, 0.25)
+            Each gives a band from q to 1 - q, around the median.
+        log : bool, default False
+            Whether to use a logarithmic scale for the values.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from cepi.plot.sweeps import plot_members
+
+        if name is None or (summary is None and name in self.model and str(name) not in self):
+            infected = [flow.target.name for flow in self.model._description.flows if flow.infection and flow.target]
+            preferred = infected if name is None else [str(name)]
+            keys = [key for key in self if summary is None or key[1:] == (summary,)]
+            keys.sort(key=lambda key: (self._arrays[key].ndim > self.failed.ndim + 1, not isinstance(key, str)))
+            named = [key for key in keys if (key if isinstance(key, str) else key[0]) in preferred]
+            if named and name is None and len(self._trailing(named[0])) > len(self._trailing(keys[0])):
+                named = []
+            key = self._key(next(iter(named or (keys if name is None else [])), name or summary))
+        else:
+            key = self._key(name if summary is None else (name, summary))
+        title = key if isinstance(key, str) else f"{key[1].replace('_', ' ')} of {key[0]}"
+        return plot_members(self, key, title, ax, kind, level, quantiles, log)
+
+
+class ScanResult(Labelled, NDArrayOperatorsMixin):
+    """The values of a function over a grid or a table. `scan` makes it.
+
+    It stands for its `values` in indexing, arithmetic and NumPy's functions. If the function returned dicts,
+    ``result["key"]`` gives each entry's array.
+
+    Attributes
+    ----------
+    model : Model
+    parameters : dict of ndarray
+        The scanned values by name: the axes of a grid, or the columns of a table.
+    failed : ndarray of bool
+        By member. A member that failed has the value NaN, or None among objects.
+    reasons, doubts : dict
+        The error of each member that failed, and the warnings of each that gave some, by index into `failed`.
+    """
+
+    @property
+    def values(self) -> NDArray:
+        """One axis for each name of a grid, or one for the rows of a table, and then the value's own."""
+        if len(self._arrays) != 1:
+            raise ModelError(f"the function returned the entries {list(self._arrays)}. Pick one, as in result[key].")
+        return next(iter(self._arrays.values()))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `values`."""
+        return self.values.shape
+
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, str):
+            return self.values[np.asarray(index) if isinstance(index, ScanResult) else index]
+        if index not in self._arrays:
+            raise unknown_name(index, self._arrays, "a value of this scan")
+        return self._arrays[index]
+
+    def __len__(self) -> int:
+        return len(self.failed)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        def plain(items: Sequence[Any]) -> tuple[Any, ...]:
+            return tuple(item.values if isinstance(item, ScanResult) else item for item in items)
+
+        if "out" in options:
+            options["out"] = plain(options["out"])
+        return getattr(ufunc, method)(*plain(inputs), **options)
+
+    def _trailing(self, key: str) -> dict[str, NDArray]:
+        sizes = self._arrays[key].shape[self.failed.ndim :]
+        return {f"{key}_index_{axis}": np.arange(size) for axis, size in enumerate(sizes)}
+
+    def to_xarray(self) -> Any:
+        """The values, labelled.
+
+        Returns
+        -------
+        xarray.DataArray
+            Or a Dataset, if the function returned dicts with several entries.
+        """
+        dataset = self._dataset(list(self._arrays))
+        return dataset if len(self._arrays) != 1 else next(iter(dataset.values())).assign_attrs(dataset.attrs)
+
+    def to_pandas(self) -> Any:
+        """The values as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by member.
+        """
+        return self._frame(list(self._arrays))
+
+    def plot(
+        self,
+        name: str | None = None,
+        *,
+        ax: Any = None,
+        kind: str | None = None,
+        level: float | Sequence[float] | None = None,
+        log: bool = False,
+    ) -> Any:
+        """Draw the values: as a curve over one name, as a heat map over two, and as points for a table.
+
+        Parameters
+        ----------
+        name : str, optional
+            The entry to draw, if the function returned dicts; by default the first.
+        ax : matplotlib.axes.Axes, optional
+        kind : {"curves", "bands", "map"}, optional
+        level : float or list of float, optional
+            Values to mark, by a contour or a line. For R0 it is 1 by default.
+        log : bool, default False
+            Whether to use a logarithmic scale for the values.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from cepi.plot.sweeps import plot_members
+
+        key = next(iter(self._arrays)) if name is None else str(name)
+        if self[key].dtype.kind not in "biuf":
+            raise ModelError(f"the values of {key} are not real numbers. Have the function return a number to draw.")
+        return plot_members(self, key, key, ax, kind, 1 if level is None and key == "R0" else level, (0.05, 0.25), log)

@@ -1,0 +1,171 @@
+"""`sweep`: one model simulated for many sets of values."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from cepi.errors import ModelError
+from cepi.language.model import Model, with_history
+from cepi.solve.limits import require_memory
+from cepi.solve.progress import Progress
+from cepi.solve.simulate import checked_request
+from cepi.solve.sweep.cluster import check_client, run_in_chunks
+from cepi.solve.sweep.harvest import Harvest
+from cepi.solve.sweep.job import Job, Outcome
+from cepi.solve.sweep.members import Members, checked_base, read_members
+from cepi.solve.sweep.results import SweepResult, warn_of
+from cepi.solve.sweep.wanted import read_wanted
+from cepi.solve.threads import available_threads
+
+_OPTIONS = ("method", "rtol", "atol", "dt", "da", "cells")
+_LARGEST_CHUNK = 1 << 20
+
+
+def sweep(
+    model: Model,
+    values: Any,
+    times: ArrayLike,
+    *,
+    keep: str | Sequence[str] | None = None,
+    summaries: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
+    window: tuple[float, float] | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    method: str = "auto",
+    rtol: float = 1e-6,
+    atol: float | None = None,
+    dt: float | None = None,
+    da: float | None = None,
+    cells: int | tuple[int, ...] | None = None,
+    history: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> SweepResult:
+    """Simulate a model for many values of its parameters, lags and initial values.
+
+    Each member meets the tolerance of a single run, and its result depends neither on the other members nor on the
+    number of threads. A member that fails is marked, under one warning, and the others go on.
+
+    Parameters
+    ----------
+    model : Model
+    values : dict or table
+        A dict such as ``{"beta": [0.2, 0.3], "T": [1, 2, 3]}`` is a grid, with one axis for each name. A DataFrame,
+        a structured array or a list of dicts is a table, with one member for each row.
+    times : float or array_like
+        As for `simulate`.
+    keep : str or list of str, optional
+        The states and definitions whose trajectories are kept: by default all, or none if there are summaries.
+    summaries : str, list or dict, optional
+        Any of "peak", "peak_time", "minimum", "final" and "mean", for every state and definition, or by name as in
+        ``{"I": ["peak", "peak_time"]}``. They are those of the continuous solution, whatever the output times.
+    window : (float, float), optional
+        The span over which summaries are taken; by default the whole run.
+    threads : int, optional
+        By default as many as the process may use. With a client it is the number for each chunk, by default one.
+    client : dask.distributed.Client, optional
+        Run the members in chunks on its workers.
+    method, rtol, atol, dt, da, cells, history, progress
+        As for `simulate`.
+
+    Returns
+    -------
+    SweepResult
+        ``result["I"]`` has the axes of the grid or table, and then those of ``solution["I"]``.
+        ``result["I", "peak"]`` is a summary.
+
+    Raises
+    ------
+    ModelError
+        If a name is unknown, a value is out of its range, the grid is empty or the result would not fit in memory.
+
+    Examples
+    --------
+    >>> import cepi
+    >>> m = cepi.Model("SIR")
+    >>> S, I, R = m.compartments(S=0.99, I=0.01, R=0)
+    >>> beta, gamma = m.parameters(beta=0.5, gamma=0.2)
+    >>> m.infection(S, I, beta * S * I)
+    >>> m.flow(I, R, gamma * I)
+    >>> cepi.sweep(m, {"beta": [0.3, 0.4, 0.5], "gamma": [0.1, 0.2]}, 100)["I"].shape
+    (3, 2, 1001)
+    >>> cepi.sweep(m, {"beta": [0.3, 0.4, 0.5]}, 100, summaries="peak")["I", "peak"].round(3).tolist()
+    [0.07, 0.158, 0.238]
+    """
+    with Progress("sweep", progress) as bar:
+        request = checked_request(model, times, method, rtol, atol, dt, da, cells, history, threads, bar)
+        members = read_members(model, values)
+        wanted = read_wanted(request.form, request.times, keep, summaries, window)
+        check_client(client)
+        options = {name: getattr(request, name) for name in _OPTIONS}
+        job = Job(request.model, request.times, options, wanted, request.threads or available_threads())
+        _require_room(job, members)
+        job.model = with_history(checked_base(model, members), history)
+        pilot = _pilot(job, members, bar) if request.form.densities or model.domain else {}
+        if pilot:
+            _require_room(job, members)
+        harvest = job.new_harvest(members.count)
+        if client is None:
+            for member, outcome in pilot.items():
+                job.store(harvest, member, outcome)
+            job.run(members, harvest, bar, pilot.keys())
+        else:
+            _on_cluster(client, dataclasses.replace(job, threads=request.threads or 1), members, harvest, bar)
+    _refuse_if_all_refused(job, members, harvest)
+    if harvest.ages:
+        job.axes["age"] = max(harvest.ages, key=len)
+        _require_room(job, members)
+        harvest.widen(len(job.axes["age"]))
+    warn_of(harvest.notes, members)
+    return SweepResult(model, members, harvest, job.times, wanted.window, job.axes)
+
+
+def _require_room(job: Job, members: Members) -> None:
+    if job.wanted.trajectories:
+        name = job.wanted.trajectories[0]
+        fix = (
+            f'Ask for summaries instead, as in summaries={{"{name}": ["peak", "final"]}}, or keep fewer names or times.'
+        )
+    else:
+        fix = "Ask for fewer summaries, or sweep the grid in parts."
+    doubles = float(members.count) * (sum(map(math.prod, job.shapes().values())) + 0.25)
+    require_memory(doubles, f"the result of {members.count:,} members", fix)
+
+
+def _pilot(job: Job, members: Members, bar: Progress) -> dict[int, Outcome]:
+    """Run members until one shows the grid in age or space, and hold the others to that grid."""
+    tried: dict[int, Outcome] = {}
+    for member in range(members.count):
+        outcome = tried[member] = job.attempt(members, member, lambda share: bar(0.0), job.threads)
+        solution = outcome.solution or getattr(outcome.error, "solution", None)
+        if solution is not None:
+            axes = {"age": solution.age, "x": solution.x, "y": solution.y}
+            job.axes = {name: axis for name, axis in axes.items() if axis is not None}
+            if solution.age is None:
+                job.options["cells"] = job.options["cells"] or tuple(map(len, job.axes.values()))
+            elif job.options["method"] != "euler" and job.options["da"] is None and len(solution.age) > 1:
+                job.options["da"] = float(solution.age[1] - solution.age[0])
+            return tried
+    assert tried[0].error is not None
+    raise tried[0].error
+
+
+def _on_cluster(client: Any, job: Job, members: Members, harvest: Harvest, bar: Progress) -> None:
+    def lose(start: int, stop: int, reason: str) -> None:
+        harvest.blank(slice(start, stop))
+        harvest.notes.failures.update(dict.fromkeys(range(start, stop), reason))
+
+    size = 8 * sum(map(math.prod, job.shapes().values()))
+    run_in_chunks(client, job, members, _LARGEST_CHUNK, size, harvest.absorb, lose, bar)
+
+
+def _refuse_if_all_refused(job: Job, members: Members, harvest: Harvest) -> None:
+    """An option or a model that the method refuses for every member is the caller's error."""
+    if len(harvest.notes.failures) == members.count:
+        error = job.attempt(members, 0, lambda share: None).error
+        if isinstance(error, ModelError):
+            raise error

@@ -1,0 +1,70 @@
+"""Sharing members out among threads."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections.abc import Callable
+
+Report = Callable[[float], None]
+_PATIENCE = 0.1  # Seconds between looks at the other threads.
+
+
+class _Stopped(BaseException):
+    """Unwinds a thread whose work is no longer wanted."""
+
+
+def share_out(work: Callable[[int, int, Report], None], count: int, size: int, threads: int, progress: Report) -> None:
+    """Call ``work(start, stop, report)`` on each run of `size` members. The calling thread is one of the threads.
+
+    `work` calls `report` now and then with the share of its run that is done. If any thread fails, or Ctrl-C is
+    pressed, `report` raises in the others, and the first exception is passed on once they have stopped.
+    """
+    threads = min(threads, -(-count // size))
+    starts, lock = itertools.count(0, size), threading.Lock()
+    done = [0.0] * threads
+    errors: list[BaseException] = []
+
+    def serve(thread: int) -> None:
+        finished = start = stop = 0
+
+        def report(share: float) -> None:
+            if errors:
+                raise _Stopped
+            done[thread] = finished + share * (stop - start)
+            if thread == 0:
+                progress(sum(done) / count)
+
+        try:
+            while True:
+                with lock:
+                    start = next(starts)
+                if start >= count:
+                    return
+                stop = min(start + size, count)
+                work(start, stop, report)
+                report(1.0)
+                finished += stop - start
+        except BaseException as error:
+            errors.append(error)
+
+    others = []
+    try:
+        for thread in range(1, threads):
+            other = threading.Thread(target=serve, args=(thread,), daemon=True)
+            try:
+                other.start()
+            except RuntimeError:  # The system has no more threads; those that run take all the work.
+                break
+            others.append(other)
+        serve(0)
+        for other in others:
+            while not errors and other.is_alive():
+                other.join(_PATIENCE)
+                progress(sum(done) / count)
+    except BaseException as error:
+        errors.append(error)
+    if errors:
+        for other in others:
+            other.join(5 * _PATIENCE / len(others))  # A user's function may never report.
+        raise errors[0]
