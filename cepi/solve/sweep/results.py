@@ -198,10 +198,7 @@ class SweepResult(Labelled):
             return by_title[key]
         if not parts or parts[0] not in self.model or (len(parts) == 1 and key in self.parameters):
             raise unknown_name(key, by_title, "a trajectory or a summary of this sweep")
-        held = ", ".join(
-            f"result[{str(other).strip('()') if isinstance(other, tuple) else repr(other)}]"
-            for other in list(self)[:12]
-        )
+        held = ", ".join(f"result[{repr(other).strip('()')}]" for other in list(self)[:12])
         raise UnknownNameError(f"the sweep did not keep {key!r}. Ask for it with keep= or summaries=. It holds {held}.")
 
     def _trailing(self, key: Key) -> dict[str, NDArray]:

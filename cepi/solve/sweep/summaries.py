@@ -71,10 +71,8 @@ def summarise(run: Callable[[Array], Solution], request: Request, wanted: Wanted
 
 
 def _change(fine: Array, coarse: Array, values: Array, atol: float | None) -> float:
-    if values.ndim > 1 or values.min() <= 0 <= values.max():
-        scale = np.abs(values).max()
-    else:
-        scale = np.abs(fine).max()
+    keeps_its_sign = values.ndim == 1 and not values.min() <= 0 <= values.max()
+    scale = np.abs(fine if keeps_its_sign else values).max()
     change = np.abs(fine - coarse).max()
     return float(change / scale) if change > (atol or 0) and scale > 0 else 0.0
 

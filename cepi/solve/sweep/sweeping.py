@@ -127,9 +127,7 @@ def sweep(
 def _require_room(job: Job, members: Members) -> None:
     if job.wanted.trajectories:
         name = job.wanted.trajectories[0]
-        fix = (
-            f'Ask for summaries instead, as in summaries={{"{name}": ["peak", "final"]}}, or keep fewer names or times.'
-        )
+        fix = f'Ask for summaries instead, as in summaries={{"{name}": "peak"}}, or keep fewer names or times.'
     else:
         fix = "Ask for fewer summaries, or sweep the grid in parts."
     doubles = float(members.count) * (sum(map(math.prod, job.shapes().values())) + 0.25)

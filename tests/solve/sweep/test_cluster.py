@@ -1,0 +1,75 @@
+import os
+import threading
+import time
+
+import numpy as np
+import pytest
+from distributed import Client, Event, LocalCluster, get_worker
+from sweep_models import blow_up, sir
+
+import cepi
+from cepi.solve.sweep.job import Job
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "threads_per_worker": 1}
+    folder = str(tmp_path_factory.mktemp("dask"))
+    with (
+        LocalCluster(
+            n_workers=2, processes=True, local_directory=folder, scheduler_kwargs={"dashboard": False}, **options
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_a_scan_runs_on_the_workers(client):
+    def function(model):
+        return {"process": os.getpid(), "beta": model.values["beta"]}
+
+    result = cepi.scan(function, sir(), {"beta": np.arange(20)}, client=client)
+    np.testing.assert_array_equal(result["beta"], np.arange(20))
+    assert os.getpid() not in result["process"]
+
+
+def test_a_failing_member_keeps_its_place(client):
+    k = np.full(30, 0.1)
+    k[17] = 5
+    with pytest.warns(cepi.CepiWarning, match="1 of 30 members failed"):
+        result = cepi.sweep(blow_up(), {"k": k}, 1, summaries="final", client=client)
+    assert list(result.reasons) == [17]
+    np.testing.assert_allclose(result["y", "final"], np.where(k < 1, 1 / 0.9, np.nan), rtol=1e-5)
+
+
+def test_the_result_is_whole_when_a_worker_stops_midway(client):
+    victim = min(client.nthreads())
+
+    def stall_in_a_chunk(dask_worker):
+        run = Job.__call__
+
+        def stalled(job, members):
+            run(job, members)
+            Event("stalled", client=get_worker().client).set()
+            time.sleep(60)
+
+        Job.__call__ = stalled
+        return os.getpid()
+
+    def stop_the_worker():
+        if Event("stalled", client=client).wait(60):
+            (nanny,) = (nanny for nanny in client.cluster.workers.values() if nanny.worker_address == victim)
+            stopped.append(nanny.pid)
+            client.sync(nanny.process.process.kill)
+
+    process, stopped = client.run(stall_in_a_chunk, workers=[victim])[victim], []
+    stopper = threading.Thread(target=stop_the_worker)
+    stopper.start()
+    grid = {"beta": np.linspace(0.1, 1, 37), "gamma": [0.1, 0.2, 0.3]}
+    result = cepi.sweep(sir(), grid, 60, keep="I", summaries="peak", client=client)
+    stopper.join()
+    assert stopped == [process]
+    assert not result.failed.any()
+    local = cepi.sweep(sir(), grid, 60, keep="I", summaries="peak")
+    for key in local:
+        np.testing.assert_array_equal(result[key], local[key])
