@@ -144,8 +144,8 @@ def checked_base(model: Model, members: Members) -> Model:
         holds = np.ones(part.count, bool)
         for condition in tape(number=[np.float64(numbers[symbol]) for symbol in symbols]):
             holds &= np.asarray(condition, bool)
-        for member in np.flatnonzero(~holds):
-            _replaced(model, members, start + int(member))  # Which finds the words.
+        for member in np.flatnonzero(~holds).tolist():
+            _replaced(model, members, start + member)  # Which finds the words.
     return base
 
 

@@ -128,7 +128,8 @@ class Labelled:
     def _repr_html_(self) -> str:
         rows = []
         for key, title in list(self._titles().items())[:30]:
-            array, ends = self._arrays[key], ["", ""]
+            array = self._arrays[key]
+            ends: list[object] = ["", ""]
             if array.dtype.kind in "biuf" and array.size:
                 ends = [float(extreme.reduce(array, axis=None)) for extreme in (np.fmin, np.fmax)]
             rows.append((title, array.shape, *ends))
