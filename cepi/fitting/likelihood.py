@@ -1,0 +1,126 @@
+"""The likelihood of the data."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cepi.errors import CepiError, CepiWarning, ModelError
+from cepi.fitting.noise import SMALLEST_MEAN, Noise
+from cepi.fitting.predictions import Predictor
+
+Array = NDArray[np.float64]
+Spreads = tuple[float, ...]  # One for each column; NaN where its law has none.
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """What a solver doubts about a trial value is of no interest."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", CepiWarning)
+        yield
+
+
+class Problem:
+    """The reports, their laws and the model that predicts them."""
+
+    def __init__(self, predictor: Predictor, laws: Sequence[Noise]) -> None:
+        self.predictor, self.unknowns, self.laws = predictor, predictor.unknowns, laws
+        self.columns = [
+            (law, each.values, part) for law, each, part in zip(laws, predictor.series, predictor.parts, strict=True)
+        ]
+        self.size = predictor.parts[-1].stop
+        self.freedom = self.size - len(self.unknowns.symbols)
+
+    def residuals(self, means: Array, spreads: Spreads) -> Array:
+        out = np.empty(self.size)
+        for (law, values, part), spread in zip(self.columns, spreads, strict=True):
+            out[part] = law.residuals(values, means[part], spread)
+        return out
+
+    def slopes(self, means: Array, spreads: Spreads, residuals: Array) -> Array:
+        """The derivative of each residual by its mean."""
+        out = np.empty(self.size)
+        for (law, values, part), spread in zip(self.columns, spreads, strict=True):
+            out[part] = law.slopes(values, means[part], spread, residuals[part])
+        return out
+
+    def first_spreads(self) -> Spreads:
+        return tuple(law.first_spread(values) for law, values, _ in self.columns)
+
+    def best_spreads(self, means: Array) -> Spreads:
+        return tuple(law.best_spread(values, means[part], self.predictor.rtol) for law, values, part in self.columns)
+
+    def log_likelihood(self, means: Array, spreads: Spreads, floor: float = SMALLEST_MEAN) -> float:
+        return sum(
+            law.log_likelihood(values, np.maximum(means[part], floor) if law.counts else means[part], spread)
+            for (law, values, part), spread in zip(self.columns, spreads, strict=True)
+        )
+
+    def negative_column(self, means: Array) -> Any:
+        """The name of a column of counts whose mean is negative beyond the solver's error, or None."""
+        for (law, _, part), each in zip(self.columns, self.predictor.series, strict=True):
+            if law.counts and means[part].min() < -100 * self.predictor.rtol * np.abs(means[part]).max():
+                return each.name
+        return None
+
+
+class LogLikelihood:
+    """The log-likelihood as a plain function that pickles, for samplers.
+
+    Call it with the estimated values in the order of `names`, or with a dict of them. The parameters of the noise may
+    follow, in the order of `noise_names`; without them the noise is held at its estimate. It returns minus infinity
+    outside the bounds and where the model cannot be solved, so it is also the log-posterior under flat priors.
+
+    Attributes
+    ----------
+    names, noise_names : tuple of str
+    """
+
+    def __init__(self, problem: Problem, spreads: Spreads) -> None:
+        self._problem, self._spreads = problem, spreads
+        self._free = [column for column, law in enumerate(problem.laws) if law.spread_name]
+        self.names = problem.unknowns.names
+        series = problem.predictor.series
+        self.noise_names = tuple(f"{problem.laws[k].spread_name} of {series[k].name}" for k in self._free)
+
+    def __call__(self, values: ArrayLike | Mapping[str, float]) -> float:
+        problem, count = self._problem, len(self.names)
+        vector = self._vector(values)
+        point, spreads = vector[:count], list(self._spreads)
+        for column, spread in zip(self._free, vector[count:].tolist(), strict=False):
+            spreads[column] = spread
+        inside = (problem.unknowns.low <= point) & (point <= problem.unknowns.high)
+        if not (inside.all() and np.isfinite(vector).all() and (vector[count:] > 0).all()):
+            return -math.inf
+        with quietly():
+            try:
+                means = problem.predictor.means(point)
+            except CepiError:
+                return -math.inf
+            if problem.negative_column(means) is not None:
+                return -math.inf
+            return problem.log_likelihood(means, tuple(spreads), 0.0)
+
+    def _vector(self, values: Any) -> Array:
+        everything = self.names + self.noise_names
+        try:
+            listed = [values[name] for name in everything[: len(values)]] if isinstance(values, Mapping) else values
+            vector = np.array(listed, dtype=float, ndmin=1)
+            if vector.shape in ((len(self.names),), (len(everything),)):
+                return vector
+        except (KeyError, TypeError, ValueError):
+            pass
+        noise = f", and then perhaps {', '.join(self.noise_names)}" if self.noise_names else ""
+        raise ModelError(
+            f"the log-likelihood takes one number each for {', '.join(self.names)}{noise}; got {values!r}."
+        )
+
+    def __repr__(self) -> str:
+        return f"<log-likelihood of {', '.join(self.names)}>"

@@ -1,0 +1,164 @@
+"""What a column of data measures: the level of an expression, or its increase between reports."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from cepi.errors import ModelError, warn
+from cepi.language.checks import Checker
+from cepi.language.model import Model
+from cepi.language.symbols import as_expression
+from cepi.solve.request import positive
+
+Array = NDArray[np.float64]
+_SINCE = ("row", "value")
+_KEPT_MODELS = 16
+
+
+class Observed(NamedTuple):
+    """What `increase` and `incidence` return."""
+
+    kind: str  # "level", "increase" or "incidence"
+    expression: Any
+    over: float | str | None = None
+
+
+class Series(NamedTuple):
+    """One column without its gaps. A report covers the time from `opens` to `times`; a level has no `opens`."""
+
+    name: Any
+    times: Array
+    opens: Array | None
+    values: Array
+
+
+def increase(expr: Any, *, over: float | str | None = None) -> Observed:
+    """For `fit`: a column reports how much an expression grew since the report before.
+
+    Parameters
+    ----------
+    expr : expression or name
+        A running total, such as the dead, or ``N - S``.
+    over : float or {"row", "value"}, optional
+        What a report covers: that length of time; the time since the row before, even if its cell is empty; or the
+        time since the column's last value. The default is "row", with a warning where the data suggest otherwise.
+
+    Returns
+    -------
+    object
+        A value for ``observe``.
+    """
+    return Observed("increase", expr, _period(over))
+
+
+def incidence(rate: Any, *, over: float | str | None = None) -> Observed:
+    """For `fit`: a column counts those who passed along a flow since the report before.
+
+    Parameters
+    ----------
+    rate : expression or name
+        The whole flux, such as ``rho * beta * S * I / N``. It is integrated over the time that a report covers.
+    over : float or {"row", "value"}, optional
+        As for `increase`.
+
+    Returns
+    -------
+    object
+        A value for ``observe``.
+    """
+    return Observed("incidence", rate, _period(over))
+
+
+def _period(over: Any) -> float | str | None:
+    if isinstance(over, str) and over not in _SINCE:
+        raise ModelError(f'over must be a length of time, "row" or "value", not {over!r}.')
+    return over if over is None or isinstance(over, str) else positive(over, "over")
+
+
+def as_observed(model: Model, column: Any, given: Any) -> Observed:
+    """A value of ``observe``, with a name turned into its symbol."""
+    kind, expression, over = given if isinstance(given, Observed) else Observed("level", given)
+    if isinstance(expression, str):
+        return Observed(kind, model[expression], over)
+    return Observed(kind, as_expression(expression, f"what the column {column!r} observes"), over)
+
+
+def observing(model: Model, columns: Sequence[Any], observed: Sequence[Observed]) -> tuple[Model, tuple[str, ...]]:
+    """The model with an output for each observation, and their names. It is built once for a model's description."""
+    description = model._description
+    description.sealed = True
+    known = description.cache.setdefault("observing", {})
+    key = tuple((each.kind == "incidence", each.expression) for each in observed)
+    if key not in known:
+        if len(known) >= _KEPT_MODELS:
+            known.clear()
+        known[key] = _extended(model, columns, observed)
+    template, names = known[key]
+    twin = template.__copy__()
+    twin._numbers.update(model._numbers)
+    return twin, names
+
+
+def _extended(model: Model, columns: Sequence[Any], observed: Sequence[Observed]) -> tuple[Model, tuple[str, ...]]:
+    extended, names = model.__copy__(), []
+    for column, (kind, expression, _) in zip(columns, observed, strict=True):
+        what = f"what the column {column!r} observes"
+        if "age" in Checker(model._description).term(expression, what):
+            raise ModelError(f"{what}, {expression}, depends on age. Sum it over age with integral(...).")
+        if kind != "incidence" and model._description.kinds.get(expression) in ("compartment", "definition"):
+            names.append(expression.name)
+            continue
+        name = f"the {'total' if kind == 'incidence' else 'value'} of {expression}"
+        while name in extended:
+            name += "'"
+        if kind == "incidence":
+            extended.equation(*extended.compartments(**{name: 0}), expression)
+        else:
+            extended.define(**{name: sympy.S(expression)})
+        names.append(name)
+    return extended, tuple(names)
+
+
+def series_of(name: Any, observed: Observed, times: Array, values: Array, start: float) -> Series:
+    """The reports in one column."""
+    kept = values == values
+    if observed.kind == "level":
+        return Series(name, times[kept], None, values[kept])
+    if observed.over is None:
+        _doubt_the_period(name, times, kept)
+    if observed.over == "value":
+        times, values, kept = times[kept], values[kept], kept[kept]
+    if isinstance(observed.over, float):
+        opens = times - observed.over
+    else:  # The first report covers as long a time as most do.
+        opens = np.append(times[0] - np.median(np.diff(times)) if len(times) > 1 else start, times[:-1])
+    if kept[0] and times[0] == start:
+        kept[0] = False
+        if values[0]:
+            warn(
+                f"the first value of {name!r}, {values[0]:g}, is left out: it counts what happened before the start, "
+                f"when the initial values hold. To use it, give a start= that is earlier by {times[0] - opens[0]:g}."
+            )
+    if not kept.any():
+        raise ModelError(f"the column {name!r} has no report after the start. Give an earlier start=.")
+    return Series(name, times[kept], np.maximum(opens[kept], start), values[kept])
+
+
+def _doubt_the_period(name: Any, times: Array, kept: NDArray[np.bool_]) -> None:
+    spacings = np.diff(times)
+    if len(spacings) and spacings.max() > 1.5 * spacings.min():
+        warn(
+            f"the rows are from {spacings.min():g} to {spacings.max():g} apart, and each value of {name!r} is taken to "
+            f'cover the whole time since the row before. Confirm that with over="row", or give '
+            f"over={spacings.min():g} if rows are missing."
+        )
+    elif kept.sum() > 2 and not (kept[1:] & kept[:-1]).any():
+        warn(
+            f"{name!r} skips rows throughout, yet each value is taken to cover only the time since the row before. "
+            'Confirm that with over="row", or give over="value" if it covers the time since the last value.'
+        )

@@ -1,0 +1,125 @@
+"""The model's means for every report, and their derivatives, as functions of the unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.compiler.evaluate import Tape
+from cepi.compiler.form import NormalForm
+from cepi.errors import ModelError, SolverError
+from cepi.fitting.differences import differences
+from cepi.fitting.observations import Series
+from cepi.fitting.sensitivities import slope_name, with_sensitivities
+from cepi.fitting.unknowns import Unknowns
+from cepi.language import ranges
+from cepi.language.model import Model
+from cepi.solve.progress import Progress
+from cepi.solve.simulate import checked_request, method_for
+from cepi.solve.solution import Solution
+
+Array = NDArray[np.float64]
+
+
+def _requirements(form: NormalForm) -> Tape:
+    return Tape(form.requirements)
+
+
+class Predictor:
+    """Runs one normal form again and again, with nothing checked twice. The reports of all series form one vector."""
+
+    def __init__(
+        self,
+        model: Model,
+        outputs: tuple[str, ...],
+        series: Sequence[Series],
+        unknowns: Unknowns,
+        start: float,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.model, self.outputs, self.series, self.unknowns = model, outputs, series, unknowns
+        self.start, self.options = start, options
+        self.runs = 0
+        instants = [times for each in series for times in (each.times, each.opens) if times is not None]
+        times = np.unique(np.concatenate([[start], *instants]))
+        if len(times) < 2:
+            raise ModelError("the data have no time after the start. Give later rows, or an earlier start=.")
+        self._request = checked_request(
+            model, times, **options, cells=None, history=None, threads=None, progress=Progress("fit", False)
+        )
+        form, self.rtol = self._request.form, self._request.rtol
+        self._run = method_for(form, self._request.method)
+        places = tuple(map(form.number_symbols.index, unknowns.symbols))
+        self._places, self._slots = places, np.array(places)
+        self._picks = [
+            (times.searchsorted(each.times), None if each.opens is None else times.searchsorted(each.opens))
+            for each in series
+        ]
+        ends = np.cumsum([len(each.times) for each in series]).tolist()
+        self.parts = [slice(end - len(each.times), end) for each, end in zip(series, ends, strict=True)]
+        self._exact = True
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Predictor, (self.model, self.outputs, self.series, self.unknowns, self.start, self.options)
+
+    def means(self, values: Array) -> Array:
+        solution = self._solve(self._request.form, values)
+        return self._reports([solution[name] for name in self.outputs])
+
+    def means_and_any_slopes(self, values: Array) -> tuple[Array, Array | None]:
+        """The means, with their Jacobian if one run gives both."""
+        form = self._request.form.derived(with_sensitivities, self.outputs, self._places) if self._exact else None
+        if form is None:
+            return self.means(values), None
+        try:
+            solution = self._solve(form, values)
+            both = self._reports([
+                np.array([solution[name], *(solution[slope_name(name, k)] for k in range(len(values)))]).T
+                for name in self.outputs
+            ])  # fmt: skip
+        except SolverError:
+            means = self.means(values)
+            self._exact = False  # Only the derivatives failed, as those of sqrt(I) do at I = 0.
+            return means, None
+        return both[:, 0], both[:, 1:]
+
+    def slopes_by_differences(self, values: Array, means: Array) -> Array:
+        sizes = np.empty_like(means)
+        for part in self.parts:
+            sizes[part] = np.abs(means[part]).max() or 1.0
+        return differences(self.means, values, means, sizes, self.unknowns, self.rtol)
+
+    def means_and_slopes(self, values: Array) -> tuple[Array, Array]:
+        means, slopes = self.means_and_any_slopes(values)
+        return means, self.slopes_by_differences(values, means) if slopes is None else slopes
+
+    def _solve(self, form: NormalForm, values: Array) -> Solution:
+        request = self._request
+        numbers = request.numbers.copy()
+        numbers[self._slots] = values
+        description = form.description
+        # The tape is quick. The full check words the message, and covers values that vary with time or age.
+        if len(form.requirements) < len(description.requirements) or (
+            form.requirements and not all(form.derived(_requirements)(number=numbers))
+        ):
+            given = dict(zip(form.number_symbols, numbers.tolist(), strict=True))
+            ranges.enforce(description.requirements, description, given, self.unknowns.symbols)
+        self.runs += 1
+        return self._run(request._replace(form=form, numbers=numbers))
+
+    def _reports(self, curves: Sequence[Array]) -> Array:
+        parts = [
+            curve[closes] if opens is None else curve[closes] - curve[opens]
+            for curve, (closes, opens) in zip(curves, self._picks, strict=True)
+        ]
+        reports = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if not np.isfinite(reports).all():
+            each, part = next(pair for pair in zip(self.series, parts, strict=True) if not np.isfinite(pair[1]).all())
+            raise SolverError(
+                f"the model's value for {each.name!r} is not finite at t = "
+                f"{each.times[np.argwhere(~np.isfinite(part))[0, 0]]:g}. Look for a division by zero or a logarithm."
+            )
+        return reports

@@ -1,0 +1,103 @@
+"""What a fit estimates: the names, their bounds and their first values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from cepi.errors import ModelError
+from cepi.language.model import Model
+from cepi.language.symbols import Name
+
+Array = NDArray[np.float64]
+
+
+class Unknowns(NamedTuple):
+    symbols: tuple[Name, ...]
+    low: Array
+    high: Array
+    first: Array
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(symbol.name for symbol in self.symbols)
+
+    @property
+    def sizes(self) -> Array:
+        """A positive size for each, for where its value is zero."""
+        widths = self.high - self.low
+        return np.where(self.first != 0, np.minimum(np.abs(self.first), widths), np.minimum(0.1 * widths, 1.0))
+
+    def scattered(self, count: int, seed: Any) -> Array:
+        """A Latin hypercube within the bounds, logarithmic where they are positive."""
+        generator = np.random.default_rng(seed)
+        columns = []
+        for low, high, first, size in zip(self.low, self.high, self.first, self.sizes, strict=True):
+            shares = (generator.permutation(count) + generator.uniform(0.05, 0.95, count)) / count
+            low, high = (
+                (low if low > -math.inf else first - 10 * size),
+                (high if high < math.inf else first + 10 * size),
+            )
+            columns.append(low * (high / low) ** shares if low > 0 else low + (high - low) * shares)
+        return np.transpose(columns)
+
+
+def unknowns_of(model: Model, estimate: Any) -> tuple[Model, Unknowns]:
+    """The unknowns, and the model in which each of them is a plain number."""
+    if not isinstance(estimate, Mapping) or not estimate:
+        raise ModelError(f'estimate maps names to bounds, as in estimate={{"beta": (0.1, 5)}}; got {estimate!r}.')
+    symbols = tuple(model[name.name if isinstance(name, Name) else name] for name in estimate)
+    if len(set(symbols)) < len(symbols):
+        raise ModelError("estimate names a value twice, by its name and by its symbol. Keep one.")
+    if tied := [symbol for symbol in symbols if symbol not in model._numbers]:
+        model = model.replace(**{symbol.name: _plain_value(model, symbol) for symbol in tied})
+    rows = []
+    for symbol, bounds in zip(symbols, estimate.values(), strict=True):
+        low, high = _bounds(model, symbol, bounds)
+        first = model._numbers[symbol]
+        if not low <= first <= high:
+            if math.isinf(high - low):
+                first = low + (abs(low) or 1) if first < low else high - (abs(high) or 1)
+            else:
+                first = math.sqrt(low * high) if low > 0 else (low + high) / 2
+        rows.append((low, high, first))
+    return model, Unknowns(symbols, *np.array(rows).T)
+
+
+def _plain_value(model: Model, symbol: Name) -> float:
+    description = model._description
+    formula = description.formulas[symbol]
+    value = formula
+    while not value.free_symbols.isdisjoint(description.formulas):
+        value = value.xreplace(description.formulas)
+    if description.kinds[symbol] == "definition" or not value.free_symbols <= model._numbers.keys():
+        raise ModelError(
+            f"{symbol} is {formula}, and only a constant can be estimated. "
+            "Write it with parameters for its size and shape, and estimate those."
+        )
+    return float(sympy.S(value.xreplace(model._numbers)))
+
+
+def _bounds(model: Model, symbol: Name, bounds: Any) -> tuple[float, float]:
+    try:
+        low, high = bounds if not isinstance(bounds, str) else ()
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise ModelError(f"the bounds of {symbol} must be a pair (low, high) of numbers, not {bounds!r}.") from None
+    if not low < high:
+        raise ModelError(
+            f"the bounds of {symbol} are {bounds!r}, but need low < high. To hold it fixed, use model.replace."
+        )
+    # The model's own plain ranges are bounds too, so that a search can move along them.
+    for condition, reason in model._description.requirements:
+        if condition.is_Relational and condition.lhs == symbol and condition.rhs.is_Number:
+            low = max(low, float(condition.rhs)) if condition.rel_op in (">", ">=") else low
+            high = min(high, float(condition.rhs)) if condition.rel_op in ("<", "<=") else high
+            if not low < high:
+                raise ModelError(f"the bounds of {symbol} are {bounds!r}, but {reason}. Give bounds in that range.")
+    return low, high
