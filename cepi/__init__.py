@@ -36,6 +36,8 @@ _ON_FIRST_USE = {
     "Control": "control",
     "ControlProblem": "control",
     "fit": "fitting",
+    "incidence": "fitting",
+    "increase": "fitting",
 }
 
 __all__ = [

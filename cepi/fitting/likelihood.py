@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cepi.errors import CepiError, CepiWarning, ModelError
+from cepi.errors import CepiError, ModelError, held_warnings
 from cepi.fitting.noise import SMALLEST_MEAN, Noise
 from cepi.fitting.predictions import Predictor
 
@@ -22,8 +21,7 @@ Spreads = tuple[float, ...]  # One for each column; NaN where its law has none.
 @contextmanager
 def quietly() -> Iterator[None]:
     """What a solver doubts about a trial value is of no interest."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", CepiWarning)
+    with held_warnings(), np.errstate(all="ignore"):
         yield
 
 

@@ -117,7 +117,7 @@ def _extended(model: Model, columns: Sequence[Any], observed: Sequence[Observed]
         while name in extended:
             name += "'"
         if kind == "incidence":
-            extended.equation(*extended.compartments(**{name: 0}), expression)
+            extended.equation(extended.compartments(**{name: 0})[0], expression)
         else:
             extended.define(**{name: sympy.S(expression)})
         names.append(name)

@@ -61,7 +61,7 @@ def interval(problem: Problem, best: Optimum, quantity: Quantity, error: float, 
         if highest.log_likelihood > best.log_likelihood + 0.01:
             where = ", ".join(f"{n} = {v:.6g}" for n, v in zip(problem.unknowns.names, highest.values, strict=True))
             warn(
-                f"the profile of {quantity.name} found a better fit at {where}. Fit again from there, or with starts=10."
+                f"the profile of {quantity.name} found a better fit at {where}. Fit again from there, or use starts=10."
             )
         if not crossed:
             warn(

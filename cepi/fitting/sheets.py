@@ -82,8 +82,7 @@ def _from_columns(header: Sequence[Any], columns: Sequence[Any], names: Sequence
         column = columns[place]
         if isinstance(column, str | bytes | Mapping) or not np.iterable(column) or getattr(column, "ndim", 1) != 1:
             raise ModelError(f"the column {header[place]!r} must be a flat list with one value for each row.")
-        plain = isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
-        cells.append(column.tolist() if plain else list(column))
+        cells.append(column.tolist() if isinstance(column, np.ndarray) and column.dtype.kind in "fiu" else list(column))
         if len(cells[-1]) != len(cells[0]):
             raise ModelError(
                 f"the column {header[places[0]]!r} has {len(cells[0])} values, but {header[place]!r} has "
@@ -200,7 +199,7 @@ def _matches(header: Sequence[Any], name: Any) -> list[int]:
 
 
 def _places(header: Sequence[Any], names: Sequence[Any]) -> list[int]:
-    places = []
+    places: list[int] = []
     for name in names:
         found = _matches(header, name)
         if not found:

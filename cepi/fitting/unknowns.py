@@ -85,7 +85,7 @@ def _plain_value(model: Model, symbol: Name) -> float:
 
 def _bounds(model: Model, symbol: Name, bounds: Any) -> tuple[float, float]:
     try:
-        low, high = bounds if not isinstance(bounds, str) else ()
+        low, high = [bounds] if isinstance(bounds, str) else bounds
         low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise ModelError(f"the bounds of {symbol} must be a pair (low, high) of numbers, not {bounds!r}.") from None

@@ -18,7 +18,9 @@ def plot_fit(fit: Fit, bands: Sequence[Band], ax: Any, log: bool) -> Any:
     dated = isinstance(fit.start, datetime)
 
     def across(times: Any) -> Any:
-        return np.datetime64(fit.start) + (times * 86400e3).astype("timedelta64[ms]") if dated else times
+        if isinstance(fit.start, datetime):
+            return np.datetime64(fit.start) + (times * 86400e3).astype("timedelta64[ms]")
+        return times
 
     for band in bands:
         look = style.line_style(len(ax.lines))
