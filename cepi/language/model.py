@@ -250,6 +250,30 @@ class Model:
             parsed[symbol] = values.parse(value, f"the value of {name}", self._description)
         return self._with(parsed, {})
 
+    def plot(self, ax: Any = None, *, rates: bool = True) -> Any:
+        """Draw the flow diagram.
+
+        Densities have rounded boxes. Infections are thick and red, pulses dashed, and terms of `equation` dotted.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        rates : bool, default True
+            Whether to write each rate on its arrow.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from cepi.plot.diagram import plot_diagram
+
+        return plot_diagram(self._description, ax, rates)
+
+    def _repr_latex_(self) -> str:
+        from cepi.plot.latex import equations
+
+        return equations(self._description)
+
     def __getitem__(self, name: str) -> Name:
         """The symbol of that name."""
         try:

@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from cepi.errors import ModelError
 from cepi.plot import style
+from cepi.plot.tables import html_table
 from cepi.solve.solution import Solution
+
+_MOST_NAMED = len(style.COLOURS) * len(style.DASHES)  # Beyond this, lines look alike.
 
 
 def plot_solution(solution: Solution, names: Sequence[str], ax: Any, log: bool) -> Any:
@@ -23,15 +28,38 @@ def plot_solution(solution: Solution, names: Sequence[str], ax: Any, log: bool) 
     if by_age:
         style.heat_map(ax, solution.t, solution.age, solution[by_age[0]], ("time", "age", by_age[0]), log)
         return ax
-    chosen = names or [name for name in solution if name in solution.model.values]
+    states = solution.model.values
+    chosen = names or [name for name in solution if name in states]
     for name in chosen:
         values, label = solution[name], str(name)
         if values.ndim == 2:
-            assert solution.age is not None
-            values, label = values.sum(axis=1) * (solution.age[-1] - solution.age[-2]), f"{name} (all ages)"
+            values, label = _over_all_ages(solution, values), f"{name} (all ages)"
         ax.plot(solution.t, values, label=style.text(label), **style.line_style(len(ax.lines)))
     ax.set(
         xlabel="time", ylabel=style.text(chosen[0]) if len(chosen) == 1 else "size", yscale="log" if log else "linear"
     )
-    ax.legend(frameon=False)
+    if len(ax.lines) <= _MOST_NAMED:
+        ax.legend(frameon=False, ncols=1 + len(ax.lines) // 15)
     return ax
+
+
+def _over_all_ages(solution: Solution, density: Any) -> Any:
+    """By the scheme's own rectangles, or else by trapezia between the ages of the result."""
+    assert solution.age is not None
+    if solution.method == "euler" and len(solution.age) > 1:
+        return density.sum(axis=1) * (solution.age[1] - solution.age[0])
+    return np.trapezoid(density, solution.age, axis=1)
+
+
+def summary_table(solution: Solution) -> str:
+    """One row for each state and definition."""
+    rows: list[tuple] = []
+    for name in list(solution)[:_MOST_NAMED] if len(solution.t) else ():
+        values = solution[name]
+        ends = values[[0, -1]].tolist() if values.ndim == 1 else ("", "")
+        rows.append((name, " x ".join(map(str, values.shape)), *ends, float(values.min()), float(values.max())))
+    if len(solution.keys()) > _MOST_NAMED:
+        rows.append((f"and {len(solution.keys()) - _MOST_NAMED} more", *[""] * 5))
+    span = f", t from {solution.t[0]:g} to {solution.t[-1]:g}" if len(solution.t) else ""
+    header = ("", "shape", "first", "last", "least", "greatest")
+    return html_table(f"{solution.model.name}{span} ({solution.method})", header, rows)

@@ -62,7 +62,7 @@ class Solution:
         return iter(self._values)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._values
+        return (name.name if isinstance(name, Name) else name) in self._values
 
     def keys(self) -> KeysView[str]:
         """The names of the states and definitions."""
@@ -72,6 +72,11 @@ class Solution:
         span = f"from {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else "(none)"
         names = ", ".join(list(self)[:12]) + (", ..." if len(self._values) > 12 else "")
         return f"<Solution of {self.model.name!r} by {self.method}: {names} at {len(self.t)} times {span}>"
+
+    def _repr_html_(self) -> str:
+        from cepi.plot.solution import summary_table
+
+        return summary_table(self)
 
     def _axes(self) -> dict[str, Array]:
         """The axes by name. An axis yields its name to a state that has the same one."""
@@ -142,6 +147,26 @@ class Solution:
         from cepi.plot.solution import plot_solution
 
         return plot_solution(self, names, ax, log)
+
+    def plot_phase(self, across: str, up: str, *, ax: Any = None, nullclines: bool | None = None) -> Any:
+        """Draw one value against another, with a dot at the start.
+
+        Parameters
+        ----------
+        across, up : str
+            Compartments or definitions.
+        ax : matplotlib.axes.Axes, optional
+        nullclines : bool, optional
+            Whether to draw the nullclines and the direction field, over the axis's limits. By default they are drawn
+            if the two rates depend only on these two states, or also on others that a conserved total fixes.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from cepi.plot.phase import plot_phase
+
+        return plot_phase(self, (str(across), str(up)), ax, nullclines)
 
     def animate(self, path: Any, *names: str, fps: float = 15) -> None:
         """Save a spatial solution as an animation.

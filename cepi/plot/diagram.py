@@ -1,0 +1,148 @@
+"""A model as boxes and arrows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import sympy
+
+from cepi.errors import ModelError, import_extra
+from cepi.language.description import Description, Flow
+from cepi.language.symbols import Name
+from cepi.plot import style
+from cepi.plot.latex import Writer
+
+MOST_STATES = 40
+_WIDEST_LABEL = 58  # In points. A wider rate is numbered, and written out under the diagram.
+_ROW = 1.45  # The distance between rows; that between columns is 1.
+_LOOKS: dict[str, dict[str, Any]] = {
+    "flow": {"color": "#444444"},
+    "infection": {"color": style.COLOURS[1], "linewidth": 2},
+    "pulse": {"color": style.COLOURS[2], "linestyle": "--"},
+    "equation": {"color": "#444444", "linestyle": ":"},
+}
+
+
+def plot_diagram(description: Description, ax: Any, rates: bool) -> Any:
+    states = [s for s in description.symbols.values() if description.kinds[s] in ("compartment", "density")]
+    if not 0 < len(states) <= MOST_STATES:
+        raise ModelError(f"a flow diagram shows from 1 to {MOST_STATES} states, but this model has {len(states)}.")
+    arrows = _arrows(description)
+    places = _layout(states, [ends for ends in arrows if None not in ends[:2]])
+    low, high = np.min(list(places.values()), axis=0) - 0.6, np.max(list(places.values()), axis=0) + 0.6
+    own_figure = ax is None
+    ax = style.axis(ax)
+    labels = _Labels(description)
+    boxes = {}
+    for state, place in places.items():
+        shape = "square" if description.kinds[state] == "compartment" else "round4"
+        look: dict[str, Any] = {"boxstyle": f"{shape},pad=0.55", "facecolor": "#DCEBF5", "edgecolor": style.COLOURS[0]}
+        boxes[state] = ax.text(*place, labels.name(state), ha="center", va="center", size=13, bbox=look, zorder=3)
+
+    drawn: Counter = Counter()
+    for (source, target, role), rate in arrows.items():
+        turn = drawn[source, target]
+        drawn[source, target] += 1
+        if source is None or target is None:  # From above, or downwards.
+            centre = places[source or target]
+            outside = centre + np.array([0.3 * turn, 0.52 if source is None else -0.52])
+            tail, head = (outside, centre) if source is None else (centre, outside)
+            bend, spot = 0.0, outside + np.array([0, 0.1 if source is None else -0.1])
+        else:
+            tail, head = places[source], places[target]
+            across = np.array([head[1] - tail[1], tail[0] - head[0]])
+            returns = any(key[:2] == (target, source) for key in arrows)
+            bend = -(0.3 * returns or 0.4 * _is_blocked(tail, head, places)) - 0.35 * turn
+            if not returns and head[0] < tail[0] and head[1] == tail[1]:
+                bend = -bend  # Over the top, since more arrows leave below than enter above.
+            bend /= max(1.0, float(np.hypot(*across)) / 2)
+            spot = (tail + head) / 2 + bend * across / 2 + (0 if bend or head[1] != tail[1] else np.array([0, 0.16]))
+        look = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "shrinkA": 2, "shrinkB": 2}
+        ends = {key: boxes[end].get_bbox_patch() for key, end in (("patchA", source), ("patchB", target)) if end}
+        ax.annotate("", head, tail, arrowprops=look | ends | _LOOKS[role], zorder=4)
+        if rates:
+            paper = {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none"}
+            ax.text(*spot, labels.rate(rate), ha="center", va="center", size=10, bbox=paper, zorder=5)
+
+    for note in labels.notes:
+        low[1] -= 0.33
+        ax.text(low[0], low[1], note, size=10, va="center")
+    ax.set(
+        xlim=(low[0], high[0]), ylim=(low[1] - 0.15, high[1] + 0.1), aspect="equal", title=style.text(description.name)
+    )
+    ax.set_axis_off()
+    if own_figure:
+        ax.figure.set_size_inches(np.maximum(1.5 * (high - low) + (0.3, 0.7), (4.5, 2)))
+    return ax
+
+
+def _arrows(description: Description) -> dict[tuple[Any, Any, str], sympy.Expr]:
+    """The rates by source, target and role."""
+    transfers = [(flow, "infection" if flow.infection else "flow") for flow in description.flows]
+    transfers += [(pulse.transfer, "pulse") for pulse in description.pulses]
+    transfers += [(Flow(None, state, rhs), "equation") for state, rhs in description.equations]
+    arrows: dict[tuple[Any, Any, str], sympy.Expr] = {}
+    for (source, target, rate, _), role in transfers:
+        arrows[source, target, role] = arrows.get((source, target, role), 0) + rate
+    return arrows
+
+
+def _layout(states: list[Name], edges: list[tuple]) -> dict[Name, Any]:
+    """Each state stands one column right of the first that leads to it, and unconnected parts get their own rows."""
+    places: dict[Name, Any] = {}
+    bottom = 0
+    for root in states:
+        if root in places:
+            continue
+        cells, queue = {root: (0, bottom)}, [root]
+        for state in queue:
+            column, row = cells[state]
+            for other in (edge[1] for edge in edges if edge[0] == state):
+                if other not in cells and other not in places:
+                    free = next(r for r in range(row, row + len(states)) if (column + 1, r) not in cells.values())
+                    cells[other] = column + 1, free
+                    queue.append(other)
+        places |= {state: np.array([column, -_ROW * row]) for state, (column, row) in cells.items()}
+        bottom = 1 + max(row for _, row in cells.values())
+    return places
+
+
+def _is_blocked(tail: Any, head: Any, places: dict[Name, Any]) -> bool:
+    """Whether a straight arrow would cross a box, or the arrows to and from the outside."""
+    way = head - tail
+    for place in places.values():
+        share = (place - tail) @ way / (way @ way)
+        if 0.01 < share < 0.99 and np.hypot(*(tail + share * way - place)) < 0.25:
+            return True
+    return bool(way[0] == 0)
+
+
+class _Labels:
+    """Mathematics where matplotlib can set it, and else plain text."""
+
+    def __init__(self, description: Description) -> None:
+        self._writer = Writer(description)
+        self._parser = import_extra("matplotlib.mathtext", "plot").MathTextParser("path")
+        self.notes: list[str] = []
+
+    def _set(self, expression: sympy.Expr) -> tuple[str, float]:
+        """The label and its width."""
+        plain, text = str(expression), self._writer.write(expression).replace(r"\frac", r"\dfrac")
+        if all(symbol.name.isidentifier() for symbol in expression.free_symbols) and len(plain) < 300:
+            try:
+                return f"${text}$", self._parser.parse(f"${text}$", 72).width
+            except ValueError:
+                pass
+        return style.text(plain if len(plain) < 90 else plain[:87] + "..."), 5.5 * len(plain)
+
+    def name(self, state: Name) -> str:
+        return self._set(state)[0]
+
+    def rate(self, rate: sympy.Expr) -> str:
+        text, width = self._set(rate)
+        if width <= _WIDEST_LABEL:
+            return text
+        self.notes.append(f"({len(self.notes) + 1})  {text}")
+        return f"({len(self.notes)})"
