@@ -1,0 +1,24 @@
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi._kernels.convolution import Memory
+
+_Array = NDArray[np.float64]
+
+def march(
+    step: int,
+    observe: int,
+    constants: _Array,
+    table: NDArray[np.uintp],
+    memory: Memory,
+    frame: _Array,
+    rows: _Array,
+    levels: NDArray[np.intp],
+    records: _Array,
+    row_records: _Array,
+    watched: NDArray[np.intp],
+    events: NDArray[np.intp],
+    progress: Callable[[float], None] | None,
+) -> tuple[int, int]: ...
