@@ -1,0 +1,117 @@
+"""Running a scheme forward, and turning the levels that it observed into a `Solution`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi._kernels import transport
+from cepi.errors import SolverError
+from cepi.language.model import Model
+from cepi.solve.grid.axes import Array
+from cepi.solve.grid.programs import Output
+from cepi.solve.grid.run import Run
+from cepi.solve.grid.taps import memory
+from cepi.solve.limits import require_memory
+from cepi.solve.reports import warn_negative, warn_underflow
+from cepi.solve.solution import Solution
+
+_SMALLER_STEP = "If they do, use a smaller dt."
+
+
+def march(
+    model: Model,
+    run: Run,
+    outputs: Mapping[str, Output],
+    times: Array,
+    controls: Mapping[Hashable, Array],
+    progress: Callable[[float], None] | None,
+) -> Solution:
+    """The solution at those times. One that falls between two levels is interpolated."""
+    scheme, grid, form = run.scheme, run.grid, run.scheme.form
+    below, share = _places(run, times)
+    levels = below if share is None and (below[1:] > below[:-1]).all() else _levels(below, share)
+    row_count = sum(output.row is not None for output in outputs.values())
+    size = len(levels) * (len(outputs) + row_count * grid.stride) * (1 if levels is below else 2)
+    require_memory(size, f"{len(times)} outputs", "Ask for fewer output times, or use a larger da.")
+    records, row_records = np.empty((len(levels), len(outputs))), np.empty((len(levels), 1 + row_count * grid.stride))
+    watched = [leaf for leaf in form.state_leaves if leaf in form.guarded]
+    events = np.zeros((2, len(watched)), dtype=np.intp)
+    frame, rows, arrays = run.frame.copy(), run.blank_rows(), {**run.series(), **controls}
+    rows[:] = run.rows
+    addresses = run.compiled.program.addresses
+    reached, made = transport.march(
+        addresses["step"], addresses["observe"], run.constants, run.table(arrays), memory(run.all_pieces()),
+        frame, rows, levels, records, row_records,
+        np.array([scheme.stored[leaf].value[1] for leaf in watched], dtype=np.intp), events, progress,
+    )  # fmt: skip
+
+    count = int(np.searchsorted(below + (0 if share is None else share), levels[made - 1], "right"))
+    values = {}
+    for name, (slot, row) in outputs.items():
+        recorded = records[:made, slot]
+        if row is not None:
+            cells = row_records[:made, row * grid.stride :][:, : grid.cells + 1]
+            cells[:, 0] = recorded
+            recorded = cells[:, 1:] if grid.centred else cells
+        if levels is not below:
+            recorded = _between(recorded, np.searchsorted(levels, below[:count]), share)
+        values[name] = np.ascontiguousarray(recorded) if row is None else recorded
+    stats = {"steps": reached, "evaluations": reached * (1 + grid.centred), "dt": grid.dt}
+    stats |= {"da": grid.da, "cells": grid.cells} if grid.cells else {}
+    ages = None if not grid.cells else run.ages if grid.centred else np.append(0.0, run.ages)
+    solution = Solution(model, times[:count], values, scheme.name, stats, age=ages)
+
+    if made < len(levels):
+        error = run.failure(frame, reached)
+        if isinstance(error, SolverError):
+            error.solution = solution
+        raise error
+    for kind, index in zip(*np.nonzero(events), strict=True):
+        name, time = form.name_of(watched[index]), grid.start + events[kind, index] * grid.dt
+        warn_underflow(name, time) if kind else warn_negative(name, time, _SMALLER_STEP)
+    for leaf in form.density_leaves:
+        _check_density(solution, form.name_of(leaf), leaf in form.guarded)
+    return solution
+
+
+def _places(run: Run, times: Array) -> tuple[NDArray[np.intp], Array | None]:
+    """The level at or before each time, and how far on the time is towards the next, unless all are on levels."""
+    grid = run.grid
+    places = np.minimum((times - grid.start) / grid.dt, grid.steps)
+    nearest = np.rint(places)
+    between = np.abs(places - nearest) > 1e-11 * (places + abs(grid.start) / grid.dt)
+    if not between.any():
+        return nearest.astype(np.intp), None
+    places = np.where(between, places, nearest)
+    for pulse in (time for times in run.pulse_times for time in times):  # No line is drawn across a jump.
+        for level in run.pulse_levels(np.array([pulse])):
+            inside = (places > level - 1) & (places < level)
+            places[inside] = level - (times[inside] < pulse)
+    return np.floor(places).astype(np.intp), places % 1
+
+
+def _levels(below: NDArray[np.intp], share: Array | None) -> NDArray[np.intp]:
+    both = below if share is None else np.sort(np.concatenate([below, below[share > 0] + 1]))
+    return both[np.append(True, both[1:] > both[:-1])]
+
+
+def _between(recorded: Array, lines: NDArray[np.intp], share: Array | None) -> Array:
+    values = recorded[lines]
+    if share is not None:
+        inside = np.flatnonzero(share[: len(lines)])
+        part = share[inside].reshape(-1, *[1] * (recorded.ndim - 1))
+        with np.errstate(invalid="ignore"):
+            values[inside] = (1 - part) * values[inside] + part * recorded[lines[inside] + 1]
+    return values
+
+
+def _check_density(solution: Solution, name: str, guarded: bool) -> None:
+    lowest, highest = solution[name].min(axis=1), solution[name].max(axis=1)
+    if not (finite := np.isfinite(lowest) & np.isfinite(highest)).all():
+        time = solution.t[np.argmin(finite)]
+        raise SolverError(f"{name} is NaN or infinite by t = {time:.6g}. Check its rates at every age.", solution)
+    if guarded and (negative := lowest < -1e-12 * highest).any():
+        warn_negative(name, solution.t[np.argmax(negative)], _SMALLER_STEP)

@@ -1,0 +1,65 @@
+"""Compiling a scheme's routines, and the routine that observes a level."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from cepi.compiler import graph, machine
+from cepi.compiler.emit import Module, Program
+from cepi.compiler.emit_steps import emit_routine
+from cepi.compiler.evaluate import Tape
+from cepi.compiler.graph import BY_AGE, Node
+from cepi.compiler.recurrence import Routine, following, row, slot
+from cepi.solve.grid.scheme import Scheme
+
+
+class Compiled(NamedTuple):
+    """A scheme's machine code, with what a run must work out before it starts."""
+
+    scheme: Scheme
+    program: Program
+    profiles: Tape
+    peaks: Tape  # The profiles whose largest values are settings.
+    initial: Tape  # The states, then the densities.
+    carried: Tape
+    pulse_times: list[Tape]
+
+
+def compile_routines(scheme: Scheme, routines: Mapping[str, Routine], variant: machine.Variant) -> Compiled:
+    form, recurrence = scheme.form, scheme.recurrence
+    module = Module(recurrence.number_count, variant)
+    profiles: dict[Node, int] = {}
+    for name, routine in routines.items():
+        emit_routine(module, name, recurrence, routine, profiles)
+    return Compiled(
+        scheme,
+        module.compile(),
+        Tape(profiles),
+        Tape(name[1] for name in recurrence.settings if isinstance(name, tuple) and name[0] == "peak"),
+        Tape(form.initial[leaf] for leaf in scheme.stored),
+        Tape(scheme.carried),
+        [Tape(jump.times) for jump in form.jumps],
+    )
+
+
+class Output(NamedTuple):
+    slot: int  # For an output by age, of its value at age 0.
+    row: int | None
+
+
+def forward_routines(scheme: Scheme) -> tuple[dict[str, Routine], dict[str, Output]]:
+    """The routines "step" and "observe", and where the second puts each state and definition."""
+    form, stage = scheme.form, scheme.present
+    named = {form.name_of(leaf): leaf for leaf in scheme.stored} | form.outputs
+    newborn = dict(zip(form.density_leaves, form.rates.births, strict=True)) | {graph.age: graph.ZERO}
+    newborn |= {control.leaf: scheme.recurrence.first(control.leaf) for control in form.controls}
+    outputs: dict[str, Output] = {}
+    assignments, rows = {}, 0
+    for index, (name, node) in enumerate(named.items()):
+        outputs[name] = Output(index, rows if node.depends & BY_AGE else None)
+        if node.depends & BY_AGE:
+            assignments[following(row(rows))] = stage.one(node)
+            node, rows = graph.substitute([node], newborn)[0], rows + 1
+        assignments[following(slot(index))] = stage.one(node)
+    return {"step": Routine(scheme.step | scheme.checks), "observe": Routine(assignments)}, outputs

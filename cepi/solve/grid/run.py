@@ -1,0 +1,149 @@
+"""Everything that one run on a grid needs, worked out from the model's numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.compiler.emit_steps import TABLE_HEAD
+from cepi.errors import CepiError, ModelError, SolverError
+from cepi.solve.grid.axes import VECTOR, Array, Grid, aligned_zeros, in_steps
+from cepi.solve.grid.programs import Compiled
+from cepi.solve.grid.taps import Piece, delay_on_grid
+from cepi.solve.limits import require_memory
+from cepi.solve.past import Past
+
+
+class Run:
+    """The settings, the first frame and rows, and the convolutions. Runs leave all of them as they are."""
+
+    def __init__(self, compiled: Compiled, numbers: Array, grid: Grid) -> None:
+        self.compiled, self.grid, self.numbers = compiled, grid, numbers
+        self.scheme = scheme = compiled.scheme
+        self.ages = grid.ages() if grid.cells else np.empty(0)
+        self.pieces: dict[int, list[Piece]] = {}
+        self.settings = self._settings()
+        self.extended = np.concatenate([numbers, [self.settings[name] for name in scheme.recurrence.settings]])
+        self.constants = compiled.program.constants(self.extended)
+        profiles = compiled.profiles.stacked((grid.cells,), number=self.extended, age=self.ages)
+        self._profiles = aligned_zeros(len(profiles), grid.stride)
+        self._profiles[:, : grid.cells] = profiles
+        self.frame, self.rows = self._first_level()
+        self.pulse_times = [np.array(times(number=numbers), dtype=float) for times in compiled.pulse_times]
+        columns = len(self.pulse_times) + 2 * len(scheme.series)
+        require_memory(columns * grid.steps, "the history of the pulses and of the lags that vary", "Use a larger dt.")
+        self._pulses: dict[Hashable, Array] = {
+            ("pulses", index): self._counts(times) for index, times in enumerate(self.pulse_times)
+        }
+
+    def all_pieces(self) -> list[Piece]:
+        return [piece for pieces in self.pieces.values() for piece in pieces]
+
+    def series(self) -> dict[Hashable, Array]:
+        """Room for the signals of the lags that vary."""
+        return {("series", signal): np.zeros(self.grid.steps + 1) for signal in self.scheme.series}
+
+    def table(self, arrays: Mapping[Hashable, Array]) -> NDArray[np.uintp]:
+        """What a routine needs to find its data. The caller keeps the arrays alive; unused ones may be left out."""
+        head = {"cells": self.grid.cells, "stride": self.grid.stride, "last_control": self.grid.steps - 1}
+        head["profiles"] = _address(self._profiles)
+        known = {**self._pulses, **arrays}
+        addresses = [_address(known[name]) if name in known else 0 for name in self.scheme.recurrence.arrays]
+        return np.array([head[name] for name in TABLE_HEAD] + addresses, dtype=np.uintp)
+
+    def blank_rows(self, *leading: int) -> Array:
+        """Room for the densities, with the zeros in front that src_c/steps.pxd asks for."""
+        return aligned_zeros(*leading, VECTOR + max(len(self.scheme.form.densities), 1) * self.grid.stride)
+
+    def cells_of(self, rows: Array) -> Array:
+        """A view of stored rows, of shape (..., densities, cells)."""
+        shaped = rows[..., VECTOR:].reshape(*rows.shape[:-1], -1, self.grid.stride)
+        return shaped[..., : len(self.scheme.form.densities), : self.grid.cells]
+
+    def pulse_levels(self, times: Array) -> NDArray[np.intp]:
+        """A pulse acts at the first level that is not before it; on a centred grid, at the nearest one."""
+        inside = times[(times >= self.grid.start) & (times <= self.grid.start + (self.grid.steps + 1) * self.grid.dt)]
+        places = np.array([in_steps(time - self.grid.start, self.grid.dt) for time in inside])
+        return (np.round(places) if self.grid.centred else np.ceil(places)).astype(np.intp)
+
+    def failure(self, frame: Array, level: int) -> CepiError:
+        """Why the step from that level failed, given the frame that it wrote."""
+        scheme, grid = self.scheme, self.grid
+        time = grid.start + level * grid.dt
+        loss, lag = frame[scheme.loss.value[1]], frame[scheme.shortest_lag.value[1]]
+        broken = [name for name, value in self._states(frame).items() if not abs(value) < 1e299]
+        if (
+            scheme.form.densities
+            and not scheme.centred
+            and grid.dt * (1 / grid.da + loss) > 1
+            and not (broken and level)
+        ):
+            if math.isinf(loss):
+                return ModelError('a density is left at an infinite rate, so no dt is safe. Use method="auto".')
+            safe = 1 / (1 / grid.da + loss)
+            digit = 10 ** (math.floor(math.log10(safe)) - 3)
+            return ModelError(
+                f"dt = {grid.dt:g} breaks the upwind scheme's positivity bound dt/da + dt * rate <= 1: at t = {time:g} "
+                f"a density is left at a rate of up to {loss:.4g}. With da = {grid.da:g} the largest safe dt is "
+                f'{math.floor(safe / digit + 1e-9) * digit:.4g}. Use that or less, or method="auto".'
+            )
+        if lag < -grid.dt:
+            labels = " or ".join(dict.fromkeys(map(str, scheme.lags.values())))
+            return SolverError(f"the lag of {labels} is {lag:.6g} at t = {time:.6g}. A lag must not be negative.")
+        return SolverError(
+            f"{', '.join(broken[:5]) or 'a density'} is NaN or infinite at t = {time + grid.dt:.6g}. Either a rate is "
+            f"not defined there, the solution blows up, or dt = {grid.dt:g} is too large for the scheme to be stable."
+        )
+
+    def _states(self, frame: Array) -> dict[str, float]:
+        form, stored = self.scheme.form, self.scheme.stored
+        return {form.name_of(leaf): frame[stored[leaf].value[1]] for leaf in form.state_leaves}
+
+    def _settings(self) -> dict[Any, float]:
+        scheme, grid, numbers = self.scheme, self.grid, self.numbers
+        settings: dict[Any, float] = {"dt": grid.dt, "da": grid.da, "start": grid.start}
+        settings |= {"last edge": (grid.cells - 1 + 1e-12) * grid.da, "last width": grid.extent % 1}
+        past = Past(scheme.form, numbers, (self.ages, grid.widths() * grid.da) if grid.cells else None)
+        for index, delay in scheme.delays.items():
+            settings["own weight", index], pieces = delay_on_grid(scheme.form, numbers, index, grid, past)
+            source, target = (slot.value[1] for slot in delay)
+            self.pieces[index] = [Piece(source, target, *piece[2:]) for piece in pieces]
+        peaks = iter(self.compiled.peaks(number=numbers, age=self.ages))
+        for name in scheme.recurrence.settings:
+            if isinstance(name, tuple) and name[0] == "peak":
+                settings[name] = np.max(next(peaks))
+            elif isinstance(name, tuple) and name[0] == "history":
+                settings[name] = past.values(name[1], grid.times(np.array([-1])))[0]
+        return settings
+
+    def _first_level(self) -> tuple[Array, Array]:
+        scheme, grid, form = self.scheme, self.grid, self.scheme.form
+        frame, rows = np.zeros(scheme.recurrence.width), self.blank_rows()
+
+        def initial(ages: Array) -> Array:
+            values = self.compiled.initial.stacked(ages.shape, number=self.numbers, time=grid.start, age=ages)
+            for name, line in zip(form.states + form.densities, values, strict=True):
+                if not np.isfinite(line).all():
+                    raise ModelError(f"the initial value of {name} is NaN or infinite. Give a finite one.")
+            return values
+
+        count = len(form.states)
+        values = scheme.first_values(initial, grid, frame)
+        frame[[scheme.stored[leaf].value[1] for leaf in form.state_leaves]] = values[:count, 0]
+        if grid.cells:
+            self.cells_of(rows)[:] = values[count:]
+            summands = self.compiled.carried(number=self.extended, age=self.ages, frame_row=values[count:])
+            for slot, summand in zip(scheme.carried.values(), summands, strict=True):
+                frame[slot.value[1]] = summand.sum()
+        return frame, rows
+
+    def _counts(self, times: Array) -> Array:
+        return np.bincount(self.pulse_levels(times), minlength=self.grid.steps + 1).astype(float)
+
+
+def _address(array: Array) -> int:
+    return array.__array_interface__["data"][0]
