@@ -53,6 +53,8 @@ def as_condition(value: Any, what: str) -> sympy.Basic:
 def _as_sympy(value: Any, what: str) -> sympy.Basic:
     if isinstance(value, sympy.Basic):
         return value
+    if hasattr(value, "_as_expression"):  # Such as an optimal control.
+        return value._as_expression()
     if isinstance(value, str | bytes):
         raise ModelError(
             f"{what} is the text {value!r}, and text is never evaluated. "
