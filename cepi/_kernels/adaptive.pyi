@@ -1,0 +1,28 @@
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+class Stepper:
+    def __init__(self, sizes: dict[str, int], functions: dict[str, int], tables: dict[str, Any]) -> None: ...
+    def run(
+        self,
+        host: Any,  # Has the methods of cepi.solve.adaptive.aids.Aids.
+        constants: NDArray[np.float64],  # The run's own: the positions of the switches are written into it.
+        times: NDArray[np.float64],
+        out: NDArray[np.float64],
+        method: int,
+        rtol: float,
+        atol: float,
+        longest_step: float,
+        memory: float,  # Bytes.
+        keeps_all: bool,  # Whether to keep the whole history for lags that move.
+        schedule: tuple[NDArray[np.float64], NDArray[np.intp], float] | None,
+        weights: Mapping[int, Any] | None,  # By read, as cepi.solve.adaptive.weights makes them.
+        progress: Callable[[float], None] | None,
+    ) -> tuple[
+        tuple[int, ...],  # Counts of the work done.
+        list[tuple[int, float, float]],  # A state, when it went negative and when it underflowed; NaN for never.
+        tuple[Any, ...] | None,  # The fields of cepi.solve.adaptive.failures.Failure.
+    ]: ...

@@ -1,0 +1,152 @@
+"""Everything about a model that the adaptive kernel needs and no number changes.
+
+The generated functions all have the kernels' type `Rates`:
+
+========  =============================================================================================
+rates     the slope of each channel
+begin     the initial states; each channel's constant past; each read's shortest lag, longest and weight
+past      the histories that are formulas in time
+lags      the lags that depend on time or state
+switches  each switch's argument
+drifts    for each switch: the derivative that it acts on, its argument's speed, and its threshold
+outputs   the definitions and the extras
+pulseN    what pulse N adds to the states
+weightN   the weight of read N, with the lag in the place of time
+========  =============================================================================================
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi._kernels.adaptive import Stepper
+from cepi.compiler import graph, machine
+from cepi.compiler.emit import Module, Program
+from cepi.compiler.form import Convolved, Lagged, NormalForm
+from cepi.compiler.graph import ZERO, Node
+from cepi.solve.adaptive.schedule import Schedule
+from cepi.solve.adaptive.switches import Switches
+from cepi.solve.adaptive.system import is_window, system
+from cepi.solve.past import in_the_past
+
+FIXED, WINDOW, WEIGHTED, MOVING = range(4)  # As in adaptive_run.pxi.
+
+
+class Plan:
+    """Use it as ``form.derived(Plan, machine.variant())``."""
+
+    def __init__(self, form: NormalForm, variant: machine.Variant) -> None:
+        self.form, self.variant, self.system = form, variant, form.derived(system)
+        self.names = (*form.states, *form.outputs)
+        self.rows = len(form.states) + len(self.system.outputs)
+        self.switches = Switches(self.system, len(form.number_symbols))
+        self.rates = self.switches.hold(self.system.rates)
+        self.schedule = Schedule(form)
+        self.weighted: list[int] = []  # The reads whose weights the kernel tabulates.
+        self.aids: dict[Any, Any] = {}
+
+        module = self.module()
+        module.rates("rates", self.rates, held="c")
+        reads, self._past_count = self._add_reads(module)
+        switches = self._add_switches(module)
+        if self.system.outputs:
+            module.rates("outputs", self.switches.hold(self.system.outputs), held="c")
+        for number, changes in enumerate(self.system.pulses):
+            module.rates(f"pulse{number}", changes, cold=True)
+        self.program: Program = module.compile()
+        self.stepper = self._stepper(reads, switches)
+
+    def module(self) -> Module:
+        """An empty module whose constants have room for the positions of the switches."""
+        return Module(len(self.form.number_symbols) + len(self.switches), self.variant)
+
+    def _add_reads(self, module: Module) -> tuple[list[list[int]], int]:
+        """Add the functions that serve the reads, and return the rows of the kernel's `ReadPlan`."""
+        form, parts = self.form, self.system
+        rows: list[list[int]] = []
+        numbers: list[Node] = []
+        lags: list[Node] = []
+        pasts: dict[Node, int] = {}
+        fresh: set[Node] | None = None  # The moving reads since `lags` was last called.
+        for index in sorted(parts.channels, key=lambda index: index not in parts.stepping):
+            read, channel = form.reads[index], parts.channels[index]
+            slope, source, past, refresh = False, 0, -1, False
+            if isinstance(read, Lagged):
+                slope, lag = read.signal.value[0] == "slope", parts.lags[index]
+                kind, gain = FIXED if lag.is_constant else MOVING, 0 if slope else 1
+                if parts.pasts[channel] is None:
+                    past = pasts.setdefault(form.derived(in_the_past, read.signal), len(pasts))
+                if kind == MOVING:
+                    source, refresh = len(lags), fresh is None or not fresh.isdisjoint(graph.leaves([lag]))
+                    fresh = (set() if refresh or fresh is None else fresh) | {graph.read(index)}
+                    lags.append(lag)
+                numbers += [ZERO] * 3 if kind == MOVING else [lag, lag, ZERO]
+            else:
+                assert isinstance(read, Convolved)
+                kind = WINDOW if is_window(read) and parts.pasts[channel] is not None else WEIGHTED
+                gain = 2 if _is_as_smooth_as_the_states(parts.rates[channel]) else 1
+                numbers += [read.start, read.stop, read.weight if kind == WINDOW else ZERO]
+                if kind == WEIGHTED:
+                    self.weighted.append(index)
+                    module.rates(f"weight{index}", graph.substitute([read.weight], {graph.lag: graph.time}))
+            rows.append([kind, index, channel, slope, index in parts.stepping, gain, source, past, refresh])
+        lagged = set(parts.channels.values())
+        levels = [past if past is not None and channel in lagged else ZERO for channel, past in enumerate(parts.pasts)]
+        module.rates("begin", [*parts.initial, *levels, *numbers], cold=True)
+        if lags:
+            module.rates("lags", self.switches.hold(lags), held="c")
+        if pasts:
+            module.rates("past", list(pasts))
+        return rows, len(pasts)
+
+    def _add_switches(self, module: Module) -> list[list[int]]:
+        """Add the functions that serve the switches, and return the rows of the kernel's `SwitchPlan`."""
+        switches = self.switches
+        if not switches:
+            return []
+        states, thresholds = switches.thresholds()
+        depths, drifts, speeds = switches.drifts(self.rates)
+        module.rates("switches", switches.arguments, held="c")
+        module.rates("drifts", [*drifts, *speeds, *thresholds], held="c")
+        counts = [len(levels) for levels in switches.levels]
+        starts = np.cumsum([0, *counts[:-1]]).tolist()
+        return [list(row) for row in zip(starts, counts, states, depths, strict=True)]
+
+    def _stepper(self, reads: list[list[int]], switches: list[list[int]]) -> Stepper:
+        parts, addresses = self.system, self.program.addresses
+        for row in reads:
+            if row[0] == WEIGHTED:
+                row[6] = addresses[f"weight{row[1]}"]
+        self._tables = {
+            "reads": _integers(reads),
+            "switches": _integers(switches),
+            "pulses": _integers([addresses[f"pulse{number}"] for number in range(len(parts.pulses))]),
+            "levels": np.concatenate([np.empty(0), *self.switches.levels]),
+        }
+        sizes = {
+            "shown": len(self.form.states),
+            "states": len(parts.initial),
+            "channels": len(parts.rates),
+            "slots": len(self.form.reads),
+            "reads": len(reads),
+            "switches": len(switches),
+            "outputs": len(parts.outputs),
+            "past": self._past_count,
+            "held": len(self.form.number_symbols),
+        }
+        return Stepper(sizes, addresses, self._tables)
+
+
+def _integers(rows: Sequence[Any]) -> NDArray[np.intp]:
+    return np.array(rows, dtype=np.intp)
+
+
+def _is_as_smooth_as_the_states(signal: Node) -> bool:
+    return not any(
+        node.op in ("select", "floor", "table") or (node.op == "leaf" and node.value[0] == "read")
+        for node in graph.ordered([signal])
+    )

@@ -1,0 +1,77 @@
+"""One adaptive run: its set-up, its warnings and its result."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.compiler import machine
+from cepi.solve.adaptive.aids import Aids
+from cepi.solve.adaptive.failures import FORGOTTEN, Failure, explain
+from cepi.solve.adaptive.plan import Plan
+from cepi.solve.adaptive.weights import weight_inputs
+from cepi.solve.limits import memory_limit, require_memory, require_steps
+from cepi.solve.reports import warn_negative, warn_underflow
+from cepi.solve.request import Request
+from cepi.solve.solution import Solution
+
+_METHODS = {"auto": 0, "explicit": 1, "stiff": 2}
+_COUNTS = ("steps", "rejected", "evaluations", "stiff_steps", "factorisations", "events")
+
+
+def run(request: Request) -> Solution:
+    """Solve a model of compartments alone, to the request's tolerance."""
+    plan = request.form.derived(Plan, machine.variant())
+    return _solution(plan, request, *integrate(plan, request))
+
+
+def integrate(plan: Plan, request: Request) -> tuple[NDArray[np.float64], tuple[int, ...]]:
+    """The states, definitions and extras of the form, one row each, and the counts of the work done."""
+    times, numbers = request.times, request.numbers
+    require_memory(plan.rows * len(times), f"{plan.rows} outputs at {len(times):,} times", "Ask for fewer times.")
+    longest, stops = math.inf, None
+    if request.dt is not None:
+        longest = request.dt
+        require_steps(float(times[-1] - times[0]) / longest, plan.rows, "Leave dt out, or make it larger.")
+    if not plan.schedule.is_empty:
+        stops = plan.schedule.stops(numbers, times[0], times[-1])
+        longest = min(longest, stops.longest_step)
+    weights = weight_inputs(plan, request) if plan.weighted else None
+    out = np.empty((plan.rows, len(times)))
+    for keeps_all in (False, True):
+        counts, signs, failure = plan.stepper.run(
+            Aids(plan, numbers),
+            plan.program.constants(numbers),
+            times,
+            out,
+            _METHODS[request.method],
+            request.rtol,
+            request.atol or 0.0,
+            longest,
+            memory_limit(),
+            keeps_all,
+            stops,
+            weights,
+            request.progress,
+        )
+        if failure is None or failure[0] != FORGOTTEN:
+            break
+    if failure is not None:
+        stop = Failure(*failure)
+        written = stop.trusted_outputs(request)
+        so_far = _solution(plan, request._replace(times=times[:written]), out[:, :written].copy(), counts)
+        raise explain(plan, request, stop, signs, so_far)
+    for state, negative, underflow in signs:
+        if not math.isnan(negative) and request.form.state_leaves[state] in request.form.guarded:
+            warn_negative(plan.names[state], negative)
+        if not math.isnan(underflow) and not request.atol:
+            warn_underflow(plan.names[state], underflow)
+    return out, counts
+
+
+def _solution(plan: Plan, request: Request, out: NDArray[np.float64], counts: tuple[int, ...]) -> Solution:
+    stats = dict(zip(_COUNTS, counts, strict=True))
+    method = "stiff" if stats["stiff_steps"] or request.method == "stiff" else "explicit"
+    return Solution(request.model, request.times, dict(zip(plan.names, out, strict=False)), method, stats)

@@ -1,0 +1,2 @@
+def weight_inputs(plan, request):  # type: ignore
+    return {}

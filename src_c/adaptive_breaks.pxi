@@ -1,0 +1,125 @@
+# The times at which a derivative of the solution jumps. Steps end on them.
+
+cdef double MOST_ECHOES = 300       # Of one break. Beyond that the weakest are left to the error control.
+cdef double MOST_BREAKS = 30000
+
+
+cdef bint append(Run* run, Breaks* breaks, double time, Py_ssize_t order) noexcept nogil:
+    cdef Break* grown
+    if breaks.count == breaks.room:
+        grown = NULL
+        if 4.0 * breaks.room * sizeof(Break) < run.memory:
+            grown = <Break*>realloc(breaks.items, (2 * breaks.room + 16) * sizeof(Break))
+        if grown == NULL:
+            fail(run, OUT_OF_MEMORY, 0)
+            return False
+        breaks.items, breaks.room = grown, 2 * breaks.room + 16
+    breaks.items[breaks.count] = Break(time, order)
+    breaks.count += 1
+    return True
+
+
+cdef void push(Run* run, double time, Py_ssize_t order) noexcept nogil:
+    cdef Breaks* heap = &run.schedule.coming
+    cdef Py_ssize_t place = heap.count
+    if append(run, heap, time, order):
+        while place and heap.items[(place - 1) // 2].time > time:
+            heap.items[place] = heap.items[(place - 1) // 2]
+            place = (place - 1) // 2
+        heap.items[place] = Break(time, order)
+
+
+cdef Py_ssize_t pop(Breaks* heap) noexcept nogil:
+    """Remove the earliest break and return its order."""
+    cdef Py_ssize_t order = heap.items[0].order, place = 0, child = 1
+    heap.count -= 1
+    cdef Break last = heap.items[heap.count]
+    while child < heap.count:
+        child += child + 1 < heap.count and heap.items[child + 1].time < heap.items[child].time
+        if heap.items[child].time >= last.time:
+            break
+        heap.items[place] = heap.items[child]
+        place, child = child, 2 * child + 1
+    heap.items[place] = last
+    return order
+
+
+cdef void add_echo(Run* run, double lag, Py_ssize_t gain) noexcept nogil:
+    cdef Breaks* echoes = &run.schedule.echoes
+    cdef Py_ssize_t k
+    if not 0 < lag < INFINITY:
+        return
+    for k in range(echoes.count):
+        if echoes.items[k].time == lag:
+            echoes.items[k].order = min(echoes.items[k].order, gain)
+            return
+    append(run, echoes, lag, gain)
+
+
+cdef void choose_highest_order(Schedule* schedule) noexcept nogil:
+    """With m lags, a break has (m + g choose g) echoes within g generations. Follow as many as is cheap."""
+    cdef double echoes = schedule.echoes.count + 1
+    schedule.highest = 2
+    while schedule.highest < SMOOTH - 1:
+        echoes *= (schedule.echoes.count + schedule.highest) / <double>schedule.highest
+        if echoes > MOST_ECHOES or (schedule.echoes.count > 1 and echoes * schedule.count > MOST_BREAKS):
+            break
+        schedule.highest += 1
+
+
+cdef void pass_on(Run* run, double time, Py_ssize_t order, bint faint) noexcept nogil:
+    """Note a break that lags will meet again. A neutral lag never smooths one, but it may grow `faint`."""
+    cdef Schedule* schedule = &run.schedule
+    cdef Py_ssize_t k, later
+    cdef Break echo
+    for k in range(schedule.echoes.count):
+        echo = schedule.echoes.items[k]
+        later = max(order + echo.order, 1) + (faint and echo.order == 0 and echo.time < 0.25 * run.wanted)
+        if later <= schedule.highest and run.t + 4 * blur(run, run.t) < time + echo.time < run.end:
+            push(run, time + echo.time, later)
+    if run.reads[<int>MOVING].stepping and order < SMOOTH - 1:
+        append(run, &schedule.marks, time, order)
+
+
+cdef void apply_pulse(Run* run, Py_ssize_t number) noexcept nogil:
+    cdef Py_ssize_t i
+    hold_still(run)
+    cdef double* row = probe_row(run, run.t, True)
+    read_with_state(run, run.t, run.stages, row, True)
+    (<Rates>run.shape.pulses[number])(run.t, run.constants, run.stages, row, run.scratch)
+    for i in range(run.shape.shown):
+        if not isfinite(run.stages[i] + run.scratch[i]):
+            fail(run, BAD_PULSE, number)
+            return
+    for i in range(run.shape.shown):
+        run.stages[i] += run.scratch[i]
+    watch_signs(run, False)
+
+
+cdef Py_ssize_t take_breaks(Run* run) noexcept nogil:
+    """Act on whatever is due at the present time, and return the order of the break."""
+    cdef Schedule* schedule = &run.schedule
+    cdef double due = run.t + 4 * blur(run, run.t)
+    cdef Py_ssize_t order = SMOOTH
+    while schedule.coming.count and schedule.coming.items[0].time <= due:
+        order = min(order, pop(&schedule.coming))
+    while schedule.done < schedule.count and schedule.times[schedule.done] <= due:
+        if schedule.actions[schedule.done] == BREAK:
+            order = min(order, 1)
+        elif schedule.actions[schedule.done] != LANDMARK:
+            apply_pulse(run, schedule.actions[schedule.done])
+            order = 0
+        schedule.done += 1
+    return order
+
+
+cdef void find_stop(Run* run) noexcept nogil:
+    cdef Schedule* schedule = &run.schedule
+    cdef double stop = run.end
+    if schedule.coming.count:
+        stop = smaller(stop, schedule.coming.items[0].time)
+    # Of two breaks that differ by rounding, the model's own is the exact one.
+    if schedule.done < schedule.count and schedule.times[schedule.done] <= stop + 4 * blur(run, stop):
+        stop = schedule.times[schedule.done]
+    schedule.stop = run.end if stop + 4 * blur(run, stop) >= run.end else stop
+    schedule.late = schedule.stop - blur(run, schedule.stop)

@@ -1,0 +1,133 @@
+# Error control. It is relative to each state's own size, however small, so that troughs keep their digits.
+#
+# Two kinds of value have no relative accuracy to keep. One that leaves zero like a high power of time errs by the same
+# share on any step; it is judged by the size that it will soon have. One whose rate is a difference of much larger
+# terms is rounding noise; it is judged by the size of those terms.
+
+# The local errors of a run add up, so each step is held to this share of the tolerance.
+cdef double EXPLICIT_SHARE = 0.05
+cdef double STIFF_SHARE = 0.1
+cdef double SIGNAL_SHARE = 0.5
+cdef double TINY = 1e-306
+cdef double UNDERFLOW = 1e-300
+
+
+cdef void set_tolerance(Run* run) noexcept nogil:
+    cdef double share = STIFF_SHARE if run.stiff else EXPLICIT_SHARE
+    run.tolerance.relative = larger(share * run.rtol, 4e-15 if run.stiff else 1e-15)
+    run.tolerance.absolute = share * run.atol
+    run.tolerance.signals = SIGNAL_SHARE / share
+
+
+cdef inline void set_scale(Run* run, double h) noexcept nogil:
+    """The error that each channel may have in the trial step."""
+    cdef Tolerance* tolerance = &run.tolerance
+    cdef Py_ssize_t i, last = 6 * run.shape.channels
+    cdef double size, relative = tolerance.relative, absolute = tolerance.absolute
+    for i in range(run.shape.states):
+        tolerance.scale[i] = relative * larger(fabs(run.stages[i]), fabs(run.stages[last + i])) + (absolute + TINY)
+    for i in range(run.shape.states, run.shape.channels):
+        size = larger(fabs(run.slopes[i]), fabs(run.slopes[last + i]))
+        tolerance.scale[i] = TINY + tolerance.signals * larger(h, tolerance.spans[i]) * (relative * size + absolute)
+    if tolerance.youth > 0 or tolerance.noisy:
+        widen_scale(run, h)
+
+
+cdef void widen_scale(Run* run, double h) noexcept nogil:
+    cdef Tolerance* tolerance = &run.tolerance
+    cdef Py_ssize_t i
+    cdef double ahead
+    for i in range(run.shape.channels):
+        if tolerance.youth > 0:
+            if is_zero(run, i):
+                tolerance.born[i] = run.t
+            ahead = tolerance.youth / (run.t - tolerance.born[i] + h)
+            tolerance.scale[i] *= larger(1, ahead * ahead)
+        if tolerance.noisy:
+            tolerance.scale[i] += h * tolerance.noise[i]
+
+
+cdef inline double scaled_error(Run* run) noexcept nogil:
+    """The largest error in units of its scale, or NaN if anything is not finite."""
+    cdef Py_ssize_t i
+    cdef double ratio, worst = 1e-30, total = 0
+    for i in range(run.shape.channels):
+        ratio = fabs(run.error[i]) / run.tolerance.scale[i]
+        worst = larger(worst, ratio)
+        total += run.error[i] + run.tolerance.scale[i]
+    return smaller(worst, 1e30) + 0 * total
+
+
+cdef inline bint is_zero(const Run* run, Py_ssize_t channel) noexcept nogil:
+    return fabs(run.stages[channel] if channel < run.shape.states else run.slopes[channel]) < UNDERFLOW
+
+
+cdef void blame(Run* run, double h, double error) noexcept nogil:
+    """Find the channel that refused a step, and see whether it is leaving zero like a power."""
+    cdef Tolerance* tolerance = &run.tolerance
+    cdef Py_ssize_t i
+    cdef double ratio, worst = -1
+    for i in range(run.shape.channels):
+        ratio = fabs(run.error[i]) / tolerance.scale[i]
+        if ratio > worst:
+            worst, tolerance.worst = ratio, i
+    if tolerance.youth > 0 or not is_zero(run, tolerance.worst):
+        return
+    tolerance.refusals += 1
+    if tolerance.refusals > 8 or (tolerance.refusals > 1 and 0.7 < error / tolerance.last_refusal < 1.4):
+        tolerance.youth = larger(h, 1e3 * blur(run, run.t) / sqrt(tolerance.relative))
+        tolerance.refusals = 0
+        for i in range(run.shape.channels):
+            tolerance.born[i] = -INFINITY
+    tolerance.last_refusal = error
+
+
+cdef int measure_noise(Run* run) except -1 nogil:
+    cdef Py_ssize_t i
+    cdef double time = inside(run, run.t)
+    if run.aids.sizes == NULL:
+        with gil:
+            fetch_sizes(run)
+    hold_still(run)
+    cdef double* row = probe_row(run, time, False)
+    read_with_state(run, time, run.stages, row, False)
+    run.aids.sizes(time, run.aids.size_constants, run.stages, row, run.tolerance.noise)
+    for i in range(run.shape.channels):
+        run.tolerance.noise[i] = 1e-15 * run.tolerance.noise[i] if isfinite(run.tolerance.noise[i]) else 0
+    run.tolerance.noisy = True
+    return 0
+
+
+cdef inline void watch_signs(Run* run, bint stepped) noexcept nogil:
+    """Note the states that go negative or underflow: at the end of the trial step if `stepped`, or else now."""
+    cdef const double* state = run.stages + (6 * run.shape.channels if stepped else 0)
+    cdef Py_ssize_t i
+    for i in range(run.shape.shown):
+        run.signs.peak[i] = larger(run.signs.peak[i], state[i])
+        if state[i] < UNDERFLOW:
+            note_sign(run, i, state[i], stepped)
+
+
+cdef void note_sign(Run* run, Py_ssize_t i, double value, bint stepped) noexcept nogil:
+    cdef Signs* signs = &run.signs
+    cdef double before = run.stages[i], low = 0, high = 1, doubt = 0
+    cdef Py_ssize_t k
+    if stepped and fabs(value) < UNDERFLOW <= fabs(before) < 1e-280 and isnan(signs.underflow[i]):
+        signs.underflow[i] = run.t
+    if value >= 0 or not isnan(signs.negative[i]):
+        return
+    if not stepped:
+        signs.crossed[i] = run.t
+    elif before >= 0:
+        for k in range(40):
+            if value_at(run.trial + HEAD + TERMS * i, (low + high) / 2) < 0:
+                high = (low + high) / 2
+            else:
+                low = (low + high) / 2
+        signs.crossed[i] = run.t + (high if low > 0 else 0) / run.trial[PACE]
+    if -value > run.rtol * signs.peak[i] + run.atol + UNDERFLOW:
+        # What is left of a state after its flows have cancelled is the error of those flows, of either sign.
+        for k in range(run.shape.shown if signs.peak[i] < -value else 0):
+            doubt = larger(doubt, 1e-13 * signs.peak[k])
+        if -value > doubt:
+            signs.negative[i] = signs.crossed[i]

@@ -1,0 +1,107 @@
+# One trial step of the explicit method.
+
+cdef int MOST_PASSES = 8
+cdef double UNSETTLED = 1e31    # Stands for the error of a step whose iteration did not converge.
+
+
+cdef inline void explicit_stages(Run* run, double h, const double* times) noexcept nogil:
+    """Fill the stages, the slopes, the error and the trial record. The newest slope is always added last."""
+    cdef Py_ssize_t i, n = run.shape.states, w = run.shape.channels, slots = run.shape.slots
+    cdef double* y = run.stages
+    cdef double* k = run.slopes
+    cdef double* rise = run.scratch
+    for i in range(n):
+        y[w + i] = y[i] + h * STAGES[1][0] * k[i]
+    rates(run, times[0], y + w, run.rows, k + w)
+    for i in range(n):
+        y[2 * w + i] = y[i] + h * STAGES[2][0] * k[i] + h * STAGES[2][1] * k[w + i]
+    rates(run, times[1], y + 2 * w, run.rows + slots, k + 2 * w)
+    for i in range(n):
+        y[3 * w + i] = y[i] + h * (STAGES[3][0] * k[i] + STAGES[3][1] * k[w + i]) + h * STAGES[3][2] * k[2 * w + i]
+    rates(run, times[2], y + 3 * w, run.rows + 2 * slots, k + 3 * w)
+    for i in range(n):
+        y[4 * w + i] = y[i] + h * (
+            STAGES[4][0] * k[i] + STAGES[4][1] * k[w + i] + STAGES[4][2] * k[2 * w + i]
+        ) + h * STAGES[4][3] * k[3 * w + i]
+    rates(run, times[3], y + 4 * w, run.rows + 3 * slots, k + 4 * w)
+    for i in range(n):
+        y[5 * w + i] = y[i] + h * (
+            STAGES[5][0] * k[i] + STAGES[5][1] * k[w + i] + STAGES[5][2] * k[2 * w + i] + STAGES[5][3] * k[3 * w + i]
+        ) + h * STAGES[5][4] * k[4 * w + i]
+    rates(run, times[4], y + 5 * w, run.rows + 4 * slots, k + 5 * w)
+    for i in range(w):
+        rise[i] = h * (
+            STAGES[6][0] * k[i] + STAGES[6][1] * k[w + i] + STAGES[6][2] * k[2 * w + i] + STAGES[6][3] * k[3 * w + i]
+            + STAGES[6][4] * k[4 * w + i]
+        ) + h * STAGES[6][5] * k[5 * w + i]
+        y[6 * w + i] = y[i] + rise[i]
+    rates(run, times[4], y + 6 * w, run.rows + 4 * slots, k + 6 * w)
+    cdef double leading
+    for i in range(w):
+        leading = h * weighted(QUARTIC, k + i, w)
+        run.error[i] = h * weighted(ERRORS, k + i, w)
+        set_quartic(run.trial + HEAD + TERMS * i, y[i], rise[i], h * k[i], h * k[6 * w + i], leading)
+
+
+cdef inline double weighted(const double* weights, const double* k, Py_ssize_t w) noexcept nogil:
+    return (
+        weights[0] * k[0] + weights[1] * k[w] + weights[2] * k[2 * w] + weights[3] * k[3 * w] + weights[4] * k[4 * w]
+        + weights[5] * k[5 * w] + weights[6] * k[6 * w]
+    )
+
+
+cdef double distance_from_guess(Run* run) noexcept nogil:
+    """How far the trial step is from the one that its reads assumed, in units of the scale."""
+    cdef Py_ssize_t i, j
+    cdef double change[TERMS]
+    cdef double worst = 1e-30
+    for i in range(run.shape.channels):
+        for j in range(TERMS):
+            change[j] = run.trial[HEAD + TERMS * i + j] - run.guess[HEAD + TERMS * i + j]
+        worst = larger(worst, larger(fabs(value_at(change, 0.5)), fabs(value_at(change, 1))) / run.tolerance.scale[i])
+    return worst
+
+
+cdef double explicit_step(Run* run, double h) noexcept nogil:
+    """Try a step, and return its scaled error. Reads that fall inside it are found by iteration."""
+    cdef double times[STAGE_ROWS]
+    cdef double error, change, previous = 0
+    cdef Py_ssize_t s, passes
+    for s in range(STAGE_ROWS):
+        times[s] = inside(run, run.t + NODES[s + 1] * h)
+    run.overlaps = h > run.shortest_lag
+    cdef bint guessed = run.overlaps or run.reads[<int>MOVING].stepping
+    if guessed:
+        predict(run, h)
+    for passes in range(MOST_PASSES):
+        if guessed:
+            copy(run.guess, run.trial, run.history.stride)
+        if run.shape.read_count:
+            read_at(run, times, 0, STAGE_ROWS, False, passes > 0)
+        explicit_stages(run, h, times)
+        run.evaluations += 6
+        set_scale(run, h)
+        error = scaled_error(run)
+        if not run.overlaps or isnan(error):
+            return error
+        change = distance_from_guess(run)
+        if passes:
+            run.contraction = larger(change / previous, 1e-6)
+        else:  # An old measure of the contraction is trusted less with each step.
+            run.contraction = smaller(1.5 * run.contraction, 1) if run.smooth else 1
+        if change * smaller(run.contraction, 1) < 0.03 or (passes and error > 2 + change):
+            return error
+        if passes > 1 and run.contraction > 0.8:
+            break
+        previous = change
+    return UNSETTLED
+
+
+cdef double explicit_stiffness(const Run* run, double h) noexcept nogil:
+    """The step times the dominant rate, from the last two stages, which share their time."""
+    cdef Py_ssize_t i, w = run.shape.channels
+    cdef double slopes = 0, states = 1e-30
+    for i in range(run.shape.states):
+        slopes += fabs(run.slopes[6 * w + i] - run.slopes[5 * w + i]) / run.tolerance.scale[i]
+        states += fabs(run.stages[6 * w + i] - run.stages[5 * w + i]) / run.tolerance.scale[i]
+    return h * slopes / states

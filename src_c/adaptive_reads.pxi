@@ -1,0 +1,169 @@
+# The reads of the past, and the rates.
+
+cdef double formula_past(Run* run, const Read* read, double time) noexcept nogil:
+    if time != run.past_time:
+        run.past_time = time
+        run.shape.past(time, run.constants, NULL, NULL, run.past)
+    return run.past[read.plan.past]
+
+
+cdef inline double lagged(Run* run, const Read* read, const double* found, double share, double time) noexcept nogil:
+    if read.cursor == 0 and read.plan.past >= 0:
+        return formula_past(run, read, time)
+    if read.plan.slope:
+        return slope_at(found + read.place, share) * found[PACE]
+    return value_at(found + read.place, share)
+
+
+cdef void read_at(
+    Run* run, const double* times, Py_ssize_t first, Py_ssize_t count, bint everything, bint again
+) noexcept nogil:
+    """Fill `count` rows, from `first`, with the reads that depend on time alone.
+
+    `again` says that only the trial step has changed since these rows were filled.
+    """
+    cdef Py_ssize_t k, row, slots = run.shape.slots
+    cdef History history = run.history
+    cdef Reads* group = &run.reads[<int>FIXED]
+    cdef Read* read
+    cdef const double* found
+    cdef double* out
+    cdef double time
+    for k in range(group.count if everything else group.stepping):
+        read = &group.items[k]
+        out = run.rows + first * slots + read.plan.slot
+        for row in range(count):
+            time = times[row] - read.near
+            found = seek(&history, &read.cursor, time)
+            out[row * slots] = lagged(run, read, found, (time - found[START]) * found[PACE], time)
+    group = &run.reads[<int>WINDOW]
+    for k in range(group.count if everything else group.stepping):
+        read = &group.items[k]
+        out = run.rows + first * slots + read.plan.slot
+        for row in range(count):
+            out[row * slots] = read.weight * window_integral(
+                &history, &read.window, read.place, times[row] - read.near, read.far - read.near
+            )
+    group = &run.reads[<int>WEIGHTED]
+    for k in range(group.count if everything else group.stepping):
+        read = &group.items[k]
+        out = run.rows + first * slots + read.plan.slot
+        for row in range(count):
+            if not again:
+                read.settled[first + row] = settled_part(read.convolution, times[row], &run.watch.work)
+            out[row * slots] = read.settled[first + row] + trial_part(
+                read.convolution, times[row] - run.trial[START], run.trial[PACE], run.trial + read.place
+            )
+
+
+cdef double read_moving(Run* run, Read* read, double now, bint held) noexcept nogil:
+    """A read that is `held` stays on its side of the marks, and continues the nearest step beyond them."""
+    cdef const Breaks* marks = &run.schedule.marks
+    cdef double time = now - larger(read.near, 0)
+    cdef double within = time
+    if not isfinite(read.near):
+        return NAN
+    if held:
+        if read.cell > 0:
+            within = larger(within, marks.items[read.cell - 1].time + blur(run, marks.items[read.cell - 1].time))
+        if read.cell < marks.count:
+            within = smaller(within, marks.items[read.cell].time - blur(run, marks.items[read.cell].time))
+    cdef const double* found = seek(&run.history, &read.cursor, within)
+    if read.cursor == run.history.trial:
+        run.overlaps = True
+    elif within < found[START] and read.cursor > 0:
+        fail(run, FORGOTTEN, read.plan.slot)
+    return lagged(run, read, found, smaller(larger((time - found[START]) * found[PACE], -1), 2), within)
+
+
+cdef void read_with_state(Run* run, double time, const double* state, double* row, bint everything) noexcept nogil:
+    """Add the reads that depend on the state to a row."""
+    cdef Reads* group = &run.reads[<int>INSTANT]
+    cdef Read* read
+    cdef Py_ssize_t k
+    for k in range(group.count):
+        row[group.items[k].plan.slot] = state[group.items[k].plan.channel]
+    group = &run.reads[<int>MOVING]
+    for k in range(group.count if everything else group.stepping):
+        read = &group.items[k]
+        if read.plan.refresh:
+            run.shape.lags(time, run.constants, state, row, run.lags)
+        read.near = run.lags[read.plan.source]
+        row[read.plan.slot] = read_moving(run, read, time, False)
+
+
+cdef void involved_rates(Run* run, double time, const double* state, double* row, double* out) noexcept nogil:
+    read_with_state(run, time, state, row, False)
+    if run.events.sliding_count:
+        sliding_rates(run, time, state, row, out)
+    else:
+        run.shape.rates(time, run.constants, state, row, out)
+
+
+cdef inline void rates(Run* run, double time, const double* state, double* row, double* out) noexcept nogil:
+    """The slope of every channel. `read_at` has filled the row."""
+    if run.involved:
+        involved_rates(run, time, state, row, out)
+    else:
+        run.shape.rates(time, run.constants, state, row, out)
+
+
+cdef inline double* probe_row(Run* run, double time, bint everything) noexcept nogil:
+    read_at(run, &time, PROBE, 1, everything, False)
+    return run.rows + PROBE * run.shape.slots
+
+
+cdef inline void state_at(Run* run, double share, double* state) noexcept nogil:
+    """The states within the trial step."""
+    cdef Py_ssize_t i
+    for i in range(run.shape.states):
+        state[i] = value_at(run.trial + HEAD + TERMS * i, share)
+
+
+cdef void hold_still(Run* run) noexcept nogil:
+    """Make the trial step a straight line from the present, for reads to find something there."""
+    cdef Py_ssize_t i
+    cdef double* piece = run.trial + HEAD
+    for i in range(run.shape.channels):
+        piece[0], piece[1] = run.stages[i], run.slopes[i] / run.trial[PACE]
+        piece[2] = piece[3] = piece[4] = 0
+        piece += TERMS
+
+
+cdef void predict(Run* run, double h) noexcept nogil:
+    """Guess the trial step from the one before."""
+    cdef const double* last = record(&run.history, run.history.trial - 1)
+    cdef Py_ssize_t i, place
+    if not run.smooth or h * last[PACE] > 6:
+        hold_still(run)
+        return
+    for i in range(run.shape.channels):
+        place = HEAD + TERMS * i
+        restrict_piece(run.trial + place, last + place, 1, h * last[PACE])
+        run.trial[place] = run.stages[i]
+
+
+cdef void make_room(Run* run) noexcept nogil:
+    """Drop the steps that no read can reach, or else enlarge the ring."""
+    cdef History* history = &run.history
+    cdef double reach = 0, size = 8.0 * (history.mask + 1) * history.stride
+    cdef Py_ssize_t kind, k
+    cdef Read* read
+    for kind in range(KINDS):
+        for k in range(run.reads[kind].count if kind != WEIGHTED else 0):
+            read = &run.reads[kind].items[k]
+            if kind != MOVING:
+                reach = larger(reach, read.far)
+            else:  # Nothing bounds a moving lag. If it does outgrow this, the run is repeated and keeps everything.
+                reach = larger(reach, INFINITY if run.keeps_all or size < 4e6 else 4 * read.far)
+    forget_before(history, run.t - reach - 4 * blur(run, run.t))
+    for kind in range(KINDS):
+        for k in range(run.reads[kind].count):
+            read = &run.reads[kind].items[k]
+            read.cursor = max(read.cursor, history.first)
+            read.window.older = max(read.window.older, history.first)
+            read.window.newer = max(read.window.newer, history.first)
+    if 4 * (history.trial - history.first) > 3 * history.mask:
+        if 3 * size > run.memory or not enlarge(history):
+            fail(run, OUT_OF_MEMORY, 0)
+        run.trial = record(history, history.trial)

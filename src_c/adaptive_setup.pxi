@@ -1,0 +1,128 @@
+# The memory of a run, and its state at the initial time.
+
+cdef inline double* carve(double** block, Py_ssize_t count) noexcept nogil:
+    block[0] += count
+    return block[0] - count
+
+
+cdef bint allocate(Run* run) noexcept nogil:
+    cdef Shape* shape = &run.shape
+    cdef Py_ssize_t i, w = shape.channels, reads = shape.read_count, margins = 2 * shape.switch_count + 3 * reads
+    cdef Py_ssize_t scratch = 2 * w + 3 * reads + shape.output_count + 1
+    cdef Py_ssize_t blend = (MOST_SLIDING + 1) * (w + shape.output_count) if shape.switch_count else 0
+    cdef double* block = <double*>calloc(
+        (24 + TERMS) * w + HEAD + scratch + ROWS * shape.slots + reads + shape.past_count + 6 * margins
+        + 4 * shape.switch_count + blend,
+        sizeof(double),
+    )
+    run.reads[0].items = <Read*>calloc(reads + 1, sizeof(Read))
+    run.events.switches = <Switch*>calloc(shape.switch_count + 1, sizeof(Switch))
+    if block == NULL or run.reads[0].items == NULL or run.events.switches == NULL or not open_history(&run.history, w):
+        free(block)
+        fail(run, OUT_OF_MEMORY, 0)
+        return False
+    run.stages, run.slopes = carve(&block, 7 * w), carve(&block, 7 * w)
+    run.error, run.probe, run.scratch = carve(&block, w), carve(&block, w), carve(&block, scratch)
+    run.guess, run.rows = carve(&block, HEAD + TERMS * w), carve(&block, ROWS * shape.slots)
+    run.lags, run.past = carve(&block, reads), carve(&block, shape.past_count)
+    run.tolerance.spans, run.tolerance.scale = carve(&block, w), carve(&block, w)
+    run.tolerance.noise, run.tolerance.born = carve(&block, w), carve(&block, w)
+    run.signs = Signs(carve(&block, w), carve(&block, w), carve(&block, w), carve(&block, w))
+    run.events.margins, run.events.values = carve(&block, 6 * margins), carve(&block, 4 * shape.switch_count)
+    run.events.blend = carve(&block, blend)
+    for i in range(w):
+        run.signs.negative[i] = run.signs.underflow[i] = NAN
+        run.tolerance.spans[i] = INFINITY
+    run.t = run.begun = run.times[0]
+    run.end = run.times[run.time_count - 1]
+    run.past_time = NAN
+    run.work = 100 + 50 * w + 50 * reads
+    return True
+
+
+cdef void release(Run* run) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(run.reads[<int>WEIGHTED].count):
+        close_convolution(run.reads[<int>WEIGHTED].items[k].convolution)
+    close_radau(run.radau)
+    free(run.stages)
+    free(run.reads[0].items)
+    free(run.events.switches)
+    free(run.history.records)
+    free(run.schedule.coming.items)
+    free(run.schedule.marks.items)
+    free(run.schedule.echoes.items)
+
+
+cdef int open_reads(Run* run, weights) except -1:
+    """Take the initial values, and sort the reads into their kinds."""
+    cdef Shape* shape = &run.shape
+    cdef Py_ssize_t kind, k
+    cdef const ReadPlan* plan
+    cdef Read* read = run.reads[0].items
+    cdef const double* numbers
+    shape.begin(run.t, run.constants, NULL, NULL, run.scratch)
+    copy(run.stages, run.scratch, shape.states)
+    run.shortest_lag = INFINITY
+    for kind in range(KINDS):
+        run.reads[kind].items = read
+        for k in range(shape.read_count):
+            plan, numbers = &shape.reads[k], run.scratch + shape.states + shape.channels + 3 * k
+            if kind != (INSTANT if plan.kind == FIXED and numbers[0] == 0 and not plan.slope else plan.kind):
+                continue
+            read.plan, read.place = plan[0], HEAD + TERMS * plan.channel
+            read.near, read.far, read.weight = numbers[0], numbers[1], numbers[2]
+            run.reads[kind].count += 1
+            run.reads[kind].stepping += plan.stepping
+            if not (0 <= read.near <= read.far and isfinite(read.near)):
+                fail(run, NEGATIVE_LAG, plan.slot)
+            elif kind == WEIGHTED:
+                open_weighted(run, read, run.scratch[shape.states + plan.channel], weights.get(plan.slot))
+            elif kind == FIXED or kind == WINDOW:
+                open_fixed(run, read)
+            read += 1
+    return 0
+
+
+cdef void open_fixed(Run* run, Read* read) noexcept nogil:
+    run.schedule.longest_lag = larger(run.schedule.longest_lag, read.far)
+    if read.plan.kind == WINDOW:
+        run.tolerance.spans[read.plan.channel] = smaller(run.tolerance.spans[read.plan.channel], read.far - read.near)
+        if not isfinite(read.weight * read.far):
+            fail(run, BAD_WEIGHT, read.plan.slot)
+    if read.plan.stepping:
+        run.shortest_lag = smaller(run.shortest_lag, read.near)
+        add_echo(run, read.near, read.plan.gain)
+        add_echo(run, read.far, read.plan.gain)
+
+
+cdef void begin(Run* run) noexcept nogil:
+    """Make the constant past the first record, and start."""
+    cdef Shape* shape = &run.shape
+    cdef Schedule* schedule = &run.schedule
+    cdef Py_ssize_t i
+    cdef double length = 2 * schedule.longest_lag + (run.end - run.t)
+    cdef double* past = record(&run.history, 0)
+    memset(past, 0, run.history.stride * sizeof(double))
+    past[START], past[PACE] = run.t - length, 1 / length
+    for i in range(shape.channels):
+        if i < shape.states:
+            past[HEAD + TERMS * i] = run.scratch[shape.states + i]
+        else:
+            past[HEAD + TERMS * i + 1] = run.scratch[shape.states + i] * length
+        if not isfinite(run.stages[i]):
+            fail(run, BAD_START, i)
+    run.trial = commit(&run.history, run.t)
+    run.trial[PACE] = 1
+    run.stiff, run.patience = run.method == STIFF, 1
+    run.events.count = 2 * shape.switch_count + 3 * run.reads[<int>MOVING].stepping
+    run.involved = run.reads[<int>MOVING].stepping or run.reads[<int>INSTANT].count or shape.switch_count
+    set_tolerance(run)
+    choose_highest_order(schedule)
+    while schedule.done < schedule.count and schedule.times[schedule.done] < run.t - 4 * blur(run, run.t):
+        pass_on(run, schedule.times[schedule.done], 0, False)    # A break in the history.
+        schedule.done += 1
+    if run.outcome == FINISHED:
+        release_switches(run)
+        watch_signs(run, False)
+        restart(run, 0)

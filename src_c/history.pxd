@@ -1,0 +1,161 @@
+# The recent past of some channels, as one quartic for each step, in a ring. Inline only.
+#
+# A record is [start, end, 1 / length], then five coefficients for each channel in powers of the share of the step.
+# Records are numbered for ever. Those from `first` to `trial` exist, and `trial`, the step being tried, has no end.
+# A channel holds either a value, or the integral of a signal from the start of the step.
+
+from libc.math cimport INFINITY, fabs
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
+
+
+cdef enum:
+    START = 0
+    END = 1
+    PACE = 2
+    HEAD = 3    # Where the coefficients begin.
+    TERMS = 5
+
+
+cdef struct History:
+    double* records
+    Py_ssize_t stride, mask, first, trial
+
+
+cdef struct Window:
+    # The integral of a signal over a sliding interval. The whole steps between its ends are a running sum.
+    Py_ssize_t older, newer     # The records that hold the ends.
+    Py_ssize_t low, high        # `inner` is the sum over low <= record < high.
+    double inner, removed
+
+
+cdef inline bint open_history(History* history, Py_ssize_t channels) noexcept nogil:
+    """Returns whether there was memory. The caller frees `records`."""
+    history.stride = HEAD + TERMS * channels
+    history.mask = 63 if channels < 32 else 3
+    history.first = history.trial = 0
+    history.records = <double*>malloc((history.mask + 1) * history.stride * sizeof(double))
+    return history.records != NULL
+
+
+cdef inline double* record(const History* history, Py_ssize_t number) noexcept nogil:
+    return history.records + (number & history.mask) * history.stride
+
+
+cdef inline bint is_full(const History* history) noexcept nogil:
+    return history.trial - history.first == history.mask
+
+
+cdef inline void forget_before(History* history, double time) noexcept nogil:
+    while history.first < history.trial - 1 and record(history, history.first)[END] < time:
+        history.first += 1
+
+
+cdef inline bint enlarge(History* history) noexcept nogil:
+    cdef History old = history[0]
+    cdef Py_ssize_t number
+    history.records = <double*>malloc(2 * (old.mask + 1) * old.stride * sizeof(double))
+    if history.records == NULL:
+        history.records = old.records
+        return False
+    history.mask = 2 * old.mask + 1
+    for number in range(old.first, old.trial + 1):
+        memcpy(record(history, number), record(&old, number), old.stride * sizeof(double))
+    free(old.records)
+    return True
+
+
+cdef inline double* commit(History* history, double end) noexcept nogil:
+    """End the trial step and return the next one's record. The ring must not be full."""
+    record(history, history.trial)[END] = end
+    history.trial += 1
+    cdef double* following = record(history, history.trial)
+    following[START], following[END] = end, INFINITY
+    return following
+
+
+cdef inline const double* seek(const History* history, Py_ssize_t* cursor, double time) noexcept nogil:
+    """The record that holds a finite time, or the first. The search starts at the cursor, and moves it."""
+    cdef Py_ssize_t number = cursor[0]
+    cdef const double* found = record(history, number)
+    while time >= found[END]:
+        number += 1
+        found = record(history, number)
+    while time < found[START] and number > history.first:
+        number -= 1
+        found = record(history, number)
+    cursor[0] = number
+    return found
+
+
+cdef inline double value_at(const double* piece, double share) noexcept nogil:
+    return piece[0] + share * (piece[1] + share * (piece[2] + share * (piece[3] + share * piece[4])))
+
+
+cdef inline double slope_at(const double* piece, double share) noexcept nogil:
+    """By the share; times the pace it is by time."""
+    return piece[1] + share * (2 * piece[2] + share * (3 * piece[3] + share * 4 * piece[4]))
+
+
+cdef inline double mean_slope(const double* piece, double a, double b) noexcept nogil:
+    """The slope of the chord between two shares, without a subtraction."""
+    cdef double third = piece[3] + b * piece[4]
+    cdef double second = piece[2] + b * third
+    return piece[1] + b * second + a * (second + a * (third + a * piece[4]))
+
+
+cdef inline void restrict_piece(double* piece, const double* source, double offset, double length) noexcept nogil:
+    """The source's quartic from the share `offset` on, in units of `length` shares. The two may be one array."""
+    cdef double square = length * length
+    cdef double value = value_at(source, offset), slope = slope_at(source, offset)
+    piece[2] = (source[2] + offset * (3 * source[3] + offset * 6 * source[4])) * square
+    piece[3] = (source[3] + offset * 4 * source[4]) * square * length
+    piece[4] = source[4] * square * square
+    piece[0], piece[1] = value, slope * length
+
+
+cdef inline double _rise(const History* history, Py_ssize_t number, Py_ssize_t place) noexcept nogil:
+    cdef const double* piece = record(history, number) + place
+    return (piece[1] + piece[2]) + (piece[3] + piece[4])
+
+
+cdef inline void _slide(const History* history, Window* window, Py_ssize_t place) noexcept nogil:
+    cdef Py_ssize_t low = window.older + 1, high = window.newer
+    cdef double part
+    while history.first <= window.low < low < window.high:
+        part = _rise(history, window.low, place)
+        window.inner -= part
+        window.removed += fabs(part)
+        window.low += 1
+    while window.low == low and window.high > high:
+        window.high -= 1
+        part = _rise(history, window.high, place)
+        window.inner -= part
+        window.removed += fabs(part)
+    while history.first <= low < window.low < window.high <= high:
+        window.low -= 1
+        window.inner += _rise(history, window.low, place)
+    # Subtracting a wave leaves its rounding errors in the trough, so the sum starts afresh before they count.
+    if window.low != low or window.removed > 256 * fabs(window.inner):
+        window.low = window.high = low
+        window.inner = window.removed = 0
+    while window.high < high:
+        window.inner += _rise(history, window.high, place)
+        window.high += 1
+
+
+cdef inline double window_integral(
+    const History* history, Window* window, Py_ssize_t place, double end, double length
+) noexcept nogil:
+    """The integral over the `length` before `end`, of the signal whose coefficients are at `place` in a record."""
+    cdef const double* newer = seek(history, &window.newer, end)
+    cdef const double* older = seek(history, &window.older, end - length)
+    cdef double a = (end - length - older[START]) * older[PACE], b = (end - newer[START]) * newer[PACE]
+    if older == newer:
+        return length * older[PACE] * mean_slope(older + place, a, b)
+    cdef double total = value_at(newer + place, b), rest = length - (end - older[END])
+    if window.newer > window.older + 1:
+        if window.low != window.older + 1 or window.high != window.newer:
+            _slide(history, window, place)
+        total += window.inner
+    return total + rest * older[PACE] * mean_slope(older + place, a, 1)
