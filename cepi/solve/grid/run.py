@@ -64,6 +64,16 @@ class Run:
         shaped = rows[..., VECTOR:].reshape(*rows.shape[:-1], -1, self.grid.stride)
         return shaped[..., : len(self.scheme.form.densities), : self.grid.cells]
 
+    def summands_of(self, density: int) -> list[Array]:
+        """The weight of each of a density's cells in each carried sum."""
+        empty = np.zeros((len(self.scheme.form.densities), self.grid.cells))
+        full = empty.copy()
+        full[density] = 1
+        with_it, without = (
+            self.compiled.carried(number=self.extended, age=self.ages, frame_row=rows) for rows in (full, empty)
+        )
+        return [a - b for a, b in zip(with_it, without, strict=True)]
+
     def pulse_levels(self, times: Array) -> NDArray[np.intp]:
         """A pulse acts at the first level that is not before it; on a centred grid, at the nearest one."""
         inside = times[(times >= self.grid.start) & (times <= self.grid.start + (self.grid.steps + 1) * self.grid.dt)]

@@ -41,16 +41,21 @@ class Scheme:
     """The graphs of a scheme. A subclass says how the stored values become the present ones, and how they advance.
 
     `step` assigns the next level, and `present` evaluates any of the `observed` nodes at this one. `running` is
-    the rate of an objective. Without `carry` no sum is taken a step early, as derivatives by numbers require.
+    the rate of an objective. `by_numbers` says that it will be differentiated by the model's numbers.
     """
 
     name: str
     centred: bool
 
     def __init__(
-        self, form: NormalForm, ragged: bool, observed: Sequence[Node], running: Node | None = None, carry: bool = True
+        self,
+        form: NormalForm,
+        ragged: bool,
+        observed: Sequence[Node],
+        running: Node | None = None,
+        by_numbers: bool = False,
     ) -> None:
-        self.form, self.ragged, self.carry = form, ragged, carry and not form.jumps
+        self.form, self.ragged, self.by_numbers = form, ragged, by_numbers
         self.recurrence = recurrence = Recurrence(len(form.number_symbols))
         self.health, self.lowest = recurrence.new_slot(), recurrence.new_slot()  # As src_c/steps.pxd expects.
         self.loss, self.shortest_lag, self.objective = (recurrence.new_slot() for _ in range(3))
@@ -164,10 +169,7 @@ class Stage:
     def read(self, index: int) -> Node:
         read = self.form.reads[index]
         if isinstance(read, Integrated):
-            terms = separate(self.one(read.integrand)).items()
-            return graph.total(
-                graph.product([self.scheme.da, factor, self.sum(self.scheme.weighted(core))]) for core, factor in terms
-            )
+            return self.integral(read.integrand)
         neutral = bool(graph.leaves(read.inputs[:1], "slope"))
         if index not in self.scheme.delays:
             assert isinstance(read, Lagged)
@@ -175,6 +177,12 @@ class Stage:
         if neutral:
             return self.earlier(index)
         return self.earlier(index) + self.scheme.recurrence.setting(("own weight", index)) * self.one(read.signal)
+
+    def integral(self, integrand: Node) -> Node:
+        terms, scheme = separate(self.one(integrand)).items(), self.scheme
+        return graph.total(
+            graph.product([scheme.da, factor, self.sum(scheme.weighted(core))]) for core, factor in terms
+        )
 
     def sum(self, summand: Node) -> Node:
         return self.scheme.carried.get(summand) or self.scheme.recurrence.sum(summand)

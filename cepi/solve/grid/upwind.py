@@ -45,7 +45,8 @@ class _CarryingStage(Stage):
 
     def sum(self, summand: Node) -> Node:
         scheme = self.scheme
-        if scheme.carry and summand not in scheme.carried and (is_profile(summand) or _is_weighted_row(summand)):
+        allowed = not scheme.by_numbers and not self.form.jumps
+        if allowed and summand not in scheme.carried and (is_profile(summand) or _is_weighted_row(summand)):
             scheme.carried[summand] = scheme.recurrence.new_slot()
         return super().sum(summand)
 

@@ -1,0 +1,51 @@
+"""Averaging a `where` over the step or the cell in which it switches, so that a switch off the grid costs no order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from cepi.compiler import graph
+from cepi.compiler.derivatives import derivative
+from cepi.compiler.graph import ONE, ZERO, Node, compare, logic, select
+
+_SLIVER = graph.literal(1e-9)
+
+
+def averaged(
+    roots: Sequence[Node], step: Node, smooth: bool, variables: Sequence[Node] = (graph.time, graph.age)
+) -> list[Node]:
+    """The roots, with each switch in time or in age replaced by a blend of its two sides.
+
+    With `smooth` the blend spans two steps and has no kinks, so that it can be differentiated by the switch's place.
+    """
+    new: dict[Node, Node] = {}
+    shares: dict[Node, Node] = {}  # Of the step in which a condition holds.
+    for node in graph.ordered(roots):
+        new[node] = graph.rebuild(node, [new[argument] for argument in node.args])
+        if node.op in ("lt", "le"):
+            for variable in variables:
+                if node.depends | graph.NUMBERS == variable.depends | graph.NUMBERS:
+                    shares[node] = _share(node, variable, step, smooth)
+        elif node.op in ("and", "or", "not") and not shares.keys().isdisjoint(node.args):
+            a, b = (shares.get(part) or select(new[part], ONE, ZERO) for part in (node.args[0], node.args[-1]))
+            shares[node] = {"and": a * b, "or": a + b - a * b, "not": 1 - a}[node.op]
+        elif node.op == "select" and node.args[0] in shares:
+            share, (condition, yes, no) = shares[node.args[0]], (new[part] for part in node.args)
+            new[node] = _side(share, condition, yes) + _side(1 - share, logic("not", condition), no)
+    return [new[root] for root in roots]
+
+
+def _side(share: Node, chosen: Node, value: Node) -> Node:
+    """A formula may be NaN beyond its own side."""
+    reaches_over = logic("and", compare("lt", _SLIVER, share), compare("eq", value, value))
+    return share * select(logic("or", chosen, reaches_over), value, ZERO)
+
+
+def _share(condition: Node, variable: Node, step: Node, smooth: bool) -> Node:
+    margin = condition.args[1] - condition.args[0]
+    slope = derivative(margin, variable)
+    reach = step * select(compare("lt", slope, ZERO), -slope, slope) * (1 if smooth else 0.5)
+    z = margin / reach
+    ramp = 0.5 + z * (1 - 0.5 * select(compare("lt", z, ZERO), -z, z)) if smooth else 0.5 + 0.5 * z
+    inside = logic("and", compare("lt", margin, reach), compare("lt", -reach, margin))
+    return select(inside, ramp, select(condition, ONE, ZERO))
