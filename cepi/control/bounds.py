@@ -1,0 +1,94 @@
+"""`Control`, and the set of values that it admits on a grid."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from cepi.errors import ModelError
+from cepi.solve.grid.axes import Array, Grid
+
+
+@dataclass(frozen=True)
+class Control:
+    """What a controlled parameter may do.
+
+    Parameters
+    ----------
+    low, high : float
+        Its bounds, which may be infinite.
+    by_age : bool, default False
+        Whether it may vary with age as well as with time.
+    budget : float, optional
+        The most that its integral over time, and over age if `by_age`, may be.
+
+    Examples
+    --------
+    >>> from cepi import Control
+    >>> Control(0, 0.25, by_age=True, budget=100).high
+    0.25
+    """
+
+    low: float
+    high: float
+    by_age: bool = False
+    budget: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("low", "high") if self.budget is None else ("low", "high", "budget"):
+            value = getattr(self, name)
+            if not isinstance(value, Real) or math.isnan(value):
+                raise ModelError(f"`{name}` of a Control must be a number, not {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if self.low > self.high or self.low == math.inf or self.high == -math.inf:
+            raise ModelError(
+                f"the bounds of a Control are in the wrong order: low = {self.low:g} and high = {self.high:g}. "
+                "Give the lower bound first."
+            )
+        if not isinstance(self.by_age, bool | np.bool_):
+            raise ModelError(f"by_age must be True or False, not {self.by_age!r}. For a budget write budget=....")
+
+
+class Admissible:
+    """The arrays that a control may take. An entry stands for `cell` of time and age, times its entry of `widths`."""
+
+    def __init__(self, control: Control, shape: tuple[int, ...], cell: float, widths: Array | None = None) -> None:
+        self.low, self.high, self.shape, self.cell = control.low, control.high, shape, cell
+        self.widths = None if widths is None else np.broadcast_to(widths, shape)
+        self.count = math.prod(shape) if self.widths is None else float(self.widths.sum())
+        self.most = math.inf if control.budget is None else control.budget / cell  # Of the sum of the entries.
+        self.highest_constant = max(self.low, min(self.high, self.most / self.count))
+
+    @classmethod
+    def on(cls, grid: Grid, control: Control) -> Admissible:
+        if not control.by_age:
+            return cls(control, (grid.steps,), grid.dt)
+        return cls(control, (grid.steps, grid.cells), grid.dt * grid.da, grid.widths() if grid.ragged else None)
+
+    def total(self, values: Array) -> float:
+        return float(values.sum() if self.widths is None else (values * self.widths).sum())
+
+    def project(self, values: Array) -> tuple[Array, float]:
+        """The nearest admissible array, and by how much the budget lowered the entries before they were clipped."""
+        clipped = values.clip(self.low, self.high)
+        if self.most == math.inf or (excess := self.total(clipped) - self.most) <= 0:
+            return clipped, 0.0
+        # The total is piecewise linear in the shift, so Newton's method ends on it. A bracket keeps it from cycling.
+        widths = 1.0 if self.widths is None else self.widths
+        shift = below = 0.0
+        above = max(float(((values - self.highest_constant) / widths).max()), 0.0)
+        for _ in range(200):
+            slope = self.total(np.where((clipped > self.low) & (clipped < self.high), widths, 0.0))
+            shift = shift + excess / slope if slope else math.inf
+            shift = shift if below < shift < above else (below + above) / 2
+            clipped = (values - shift * widths).clip(self.low, self.high)
+            excess = self.total(clipped) - self.most
+            below, above = (shift, above) if excess > 0 else (below, shift)
+            if abs(excess) <= 4e-15 * float(np.abs(clipped).sum()) or above - below <= 1e-15 * above:
+                break
+        if excess > 1e-13 * abs(self.most):
+            return (values - above * widths).clip(self.low, self.high), above
+        return clipped, shift

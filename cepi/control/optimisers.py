@@ -1,0 +1,201 @@
+"""Minimising over admissible controls: by projected gradients with spectral steps, or by the relaxed sweep.
+
+References
+----------
+Birgin, Martinez and Raydan, SIAM J. Optim. 10 (2000) 1196-1211, for the method and its line search;
+Frassoldati, Zanni and Zanghirati, J. Ind. Manag. Optim. 4 (2008) 299-312, for the choice between its two steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cepi.control.bounds import Admissible
+from cepi.errors import ModelError, SolverError
+from cepi.solve.grid.axes import Array
+
+Arrays = list[Array]
+Evaluate = Callable[[Arrays], tuple[float, Arrays]]
+
+_MEMORY = 10  # Values that the line search may compare with.
+_SUFFICIENT = 1e-4
+_ROUNDING = 1e-13  # Of an objective, relative to its size.
+_PATIENCE = 300  # Iterations after which a small bound on the gain that is left counts as convergence.
+
+
+class Task(NamedTuple):
+    sets: Sequence[Admissible]
+    sign: float  # -1 to maximise.
+    scale: float  # How much the controls can change the objective, roughly.
+    tolerance: float
+    iterations: int
+    progress: Callable[[float], None]
+
+
+class Outcome(NamedTuple):
+    controls: Arrays
+    value: float
+    multipliers: list[float]
+    residual: float
+    iterations: int
+    converged: bool
+
+
+class _Test(NamedTuple):
+    residual: float
+    multipliers: list[float]
+    gain: float  # What the projected step promises.
+
+
+def _dot(a: Array, b: Array) -> float:
+    return float(np.einsum("i,i", a.ravel(), b.ravel()))  # BLAS would wake its threads.
+
+
+def _size(admissible: Admissible, values: Array) -> float:
+    span, largest = admissible.high - admissible.low, max(values.max(), -values.min())
+    return float(min(span, max(largest, min(1e-3 * span, 1.0)) if largest else 1.0)) or 1.0
+
+
+def _natural_steps(task: Task, controls: Arrays) -> list[float]:
+    """The steps at which a gradient that could change the objective by its scale moves a control by its size."""
+    return [
+        _size(each, values) ** 2 * each.count / task.scale for each, values in zip(task.sets, controls, strict=True)
+    ]
+
+
+def _test(task: Task, controls: Arrays, gradients: Arrays, stretch: float = 1.0) -> _Test:
+    """The residual is how far a projected gradient step of the natural length moves a control, for its size."""
+    residual, gain, multipliers = 0.0, 0.0, []
+    steps = _natural_steps(task, controls)
+    for each, values, gradient, step in zip(task.sets, controls, gradients, steps, strict=True):
+        moved, shift = each.project(values - (task.sign * step * stretch) * gradient)
+        moved -= values
+        residual = max(residual, max(moved.max(), -moved.min()) / _size(each, values))
+        gain -= task.sign * _dot(gradient, moved)
+        multipliers.append(float(shift / (step * stretch * each.cell)))
+    return _Test(float(residual), multipliers, gain)
+
+
+def _evaluated(evaluate: Evaluate, controls: Arrays) -> tuple[float, Arrays]:
+    value, gradients = evaluate(controls)
+    if not all(math.isfinite(gradient.sum()) for gradient in gradients):
+        raise SolverError(
+            "the objective's gradient is NaN or infinite, as that of sqrt or log is at zero. "
+            "Keep the controls and the states off such points, for example by a small lower bound."
+        )
+    return value, gradients
+
+
+def spectral(evaluate: Evaluate, task: Task, controls: Arrays) -> Outcome:
+    sign, sets = task.sign, task.sets
+    value, gradients = _evaluated(evaluate, controls)
+    recent, short_steps = deque([sign * value], _MEMORY), deque[float](maxlen=9)
+    best = sign * value, controls, gradients
+    metric, step, threshold = _natural_steps(task, controls), 0.3, 0.5
+    curvature = np.zeros((len(sets), 2))
+    iteration, converged, moved = 0, False, math.inf
+    while True:
+        # The test costs as much as a step, so it waits until the steps are small.
+        if moved <= 1e3 * task.tolerance or iteration % 10 == 0:
+            residual = _test(task, controls, gradients).residual
+            converged = residual <= task.tolerance or (
+                iteration >= _PATIENCE
+                and _test(task, controls, gradients, 1e6).gain <= 100 * task.tolerance * task.scale
+            )
+            task.progress(max(iteration / task.iterations, math.log(residual or 1) / math.log(task.tolerance)))
+        if converged or iteration == task.iterations:
+            break
+        iteration += 1
+        trial = [
+            each.project(values - (sign * step * length) * gradient)[0]
+            for each, values, gradient, length in zip(sets, controls, gradients, metric, strict=True)
+        ]
+        found = _search(evaluate, task, controls, trial, sign * value, gradients, max(recent))
+        if found is None:
+            break
+        value, trial, new_gradients, changes = found
+        products = np.array([_products(*parts) for parts in zip(changes, gradients, new_gradients, strict=True)])
+        controls, gradients = trial, new_gradients
+        recent.append(sign * value)
+        if sign * value <= best[0] + _ROUNDING * abs(value):
+            best = sign * value, controls, gradients
+
+        moved = math.sqrt(products[:, 0] @ np.reciprocal(metric) / task.scale)
+        curvature += products[:, [0, 2]]
+        if len(sets) > 1 and iteration % 10 == 3:  # Controls may differ in their units and in their costs.
+            metric = [math.sqrt(ss / yy) if ss and yy else old for (ss, yy), old in zip(curvature, metric, strict=True)]
+            curvature[:] = 0
+            short_steps.clear()
+        ss, sy, yy = products[:, 0] @ np.reciprocal(metric), sign * products[:, 1].sum(), products[:, 2] @ metric
+        if sy <= 0 or yy == 0:
+            step = min(10 * step, 1e9)
+            continue
+        short_steps.append(sy / yy)
+        short = short_steps[-1] < threshold * ss / sy
+        step, threshold = (min(short_steps), threshold * 0.9) if short else (min(ss / sy, 1e9), threshold * 1.1)
+
+    if not converged:
+        value, controls, gradients = sign * best[0], best[1], best[2]
+    test = _test(task, controls, gradients)
+    converged = converged or test.residual <= task.tolerance
+    return Outcome(controls, value, test.multipliers, test.residual, iteration, converged)
+
+
+def _products(change: Array, gradient: Array, new_gradient: Array) -> tuple[float, float, float]:
+    """s.s, s.y and y.y, for a step s that changed the gradient by y. Entries that rest on a bound are left out."""
+    difference = new_gradient - gradient
+    difference *= change != 0
+    return _dot(change, change), _dot(change, difference), _dot(difference, difference)
+
+
+def _search(
+    evaluate: Evaluate, task: Task, controls: Arrays, trial: Arrays, value: float, gradients: Arrays, ceiling: float
+) -> tuple[float, Arrays, Arrays, Arrays] | None:
+    """Draw the trial back towards the controls until it is good enough. `value` and `ceiling` carry the sign."""
+    for _ in range(60):
+        changes = [new - old for new, old in zip(trial, controls, strict=True)]
+        slope = task.sign * sum(map(_dot, gradients, changes))
+        if not any(change.any() for change in changes):
+            break
+        try:
+            new_value, new_gradients = _evaluated(evaluate, trial)
+        except SolverError:
+            share = 0.2
+        else:
+            if task.sign * new_value <= ceiling + _SUFFICIENT * slope + _ROUNDING * abs(value):
+                return new_value, trial, new_gradients, changes
+            share = min(max(-slope / (2 * (task.sign * new_value - value - slope)), 0.1), 0.5)
+        trial = [old + share * change for old, change in zip(controls, changes, strict=True)]
+    return None
+
+
+def relaxed_sweep(
+    hamiltonian: Callable[[Arrays], tuple[float, Arrays, Arrays]], task: Task, controls: Arrays, relaxation: float
+) -> Outcome:
+    """Move each control a share of the way to the one that is best for the present states and adjoints."""
+    polished = False
+    for iteration in range(task.iterations + 1):
+        value, gradients, curvatures = hamiltonian(controls)
+        test = _test(task, controls, gradients)
+        task.progress(iteration / task.iterations)
+        if (polished and test.residual <= task.tolerance) or iteration == task.iterations:
+            break
+        # A relaxed step never lands on a bound, so the last one is taken whole.
+        polished = test.residual <= task.tolerance / 10
+        following = []
+        for each, values, gradient, curvature in zip(task.sets, controls, gradients, curvatures, strict=True):
+            curvature = task.sign * curvature
+            if not curvature.max() > 0:
+                raise ModelError('the sweep needs a cost that is convex in each control. Use method="spectral".')
+            if each.most < math.inf:  # The projection on a budget treats all entries alike.
+                curvature = curvature.max()
+            target = values - task.sign * gradient / np.maximum(curvature, 1e-9 * np.max(curvature))
+            target = each.project(target)[0]
+            following.append(target if polished else values + relaxation * (target - values))
+        controls = following
+    return Outcome(controls, value, test.multipliers, test.residual, iteration, test.residual <= task.tolerance)

@@ -1,0 +1,332 @@
+"""`ControlProblem`."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cepi.control import by_numbers, grids, search, statement
+from cepi.control.bounds import Control
+from cepi.control.objective import Objective, control_shapes
+from cepi.control.optimum import MOST_OUTPUTS, Optimum
+from cepi.errors import ModelError, unknown_name, warn
+from cepi.language.model import Model, with_history
+from cepi.language.symbols import Name
+from cepi.solve.euler import required_steps
+from cepi.solve.grid.axes import Array, Grid, in_steps, make_grid
+from cepi.solve.progress import Progress
+from cepi.solve.request import optional_positive, positive
+from cepi.solve.solution import Solution
+
+_METHODS = ("auto", "midpoint", "euler")
+_OPTIMISERS = ("spectral", "sweep")
+
+
+class ControlProblem:
+    """The choice of parameters over time, and over age, that is best for an objective.
+
+    The objective is the integral of a rate from 0 to `horizon`, plus `terminal` at the horizon. A control is
+    constant on each step, and on each age cell. Before time 0 it has the parameter's own value.
+
+    Parameters
+    ----------
+    model : Model
+        Ordinary, delayed or age-structured.
+    controls : dict
+        A `Control` for each controlled parameter, by name.
+    minimize, maximize : expression
+        The objective's rate. Give one of the two.
+    terminal : expression, default 0
+    horizon : float
+    method : {"auto", "midpoint", "euler"}
+        "euler" is the first-order scheme of the literature and "midpoint" is of second order; both keep the grid of
+        `dt` and `da`. "auto" uses "midpoint", and halves its steps until the objective has settled to `rtol`.
+    dt, da : float, optional
+        The steps of a control array in time and age. "euler" needs them.
+    history : dict, optional
+        As for `simulate`.
+    rtol : float, optional
+        The objective's relative error that "auto" aims for: by default 1e-7, or 1e-4 with densities.
+
+    Attributes
+    ----------
+    t, age : ndarray
+        The grid of a control array: for "euler" the start of each step and the age nodes, otherwise the middle of
+        each step and cell. `age` is None without densities.
+    model : Model
+    controls : dict
+
+    Examples
+    --------
+    >>> import cepi
+    >>> m = cepi.Model()
+    >>> (x,), (u,) = m.compartments(x=1), m.parameters(u=0)
+    >>> m.equation(x, u)
+    >>> problem = cepi.ControlProblem(m, {"u": cepi.Control(-5, 5)}, minimize=x**2 + u**2, horizon=1)
+    >>> round(problem.solve().value, 6)  # tanh(1)
+    0.761594
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        controls: Mapping[str, Control],
+        *,
+        minimize: Any = None,
+        maximize: Any = None,
+        terminal: Any = 0,
+        horizon: float,
+        method: str = "auto",
+        dt: float | None = None,
+        da: float | None = None,
+        history: Mapping[str, Any] | None = None,
+        rtol: float | None = None,
+    ) -> None:
+        self.model = model = copy.copy(with_history(model, history))
+        self.controls = statement.checked_controls(model, controls)
+        if (minimize is None) == (maximize is None):
+            raise ModelError("give the objective's rate as either minimize= or maximize=. It may be 0 with terminal=.")
+        if method not in _METHODS:
+            raise unknown_name(method, _METHODS, "a method for a control problem")
+        self._stated = (maximize, terminal, -1.0) if minimize is None else (minimize, terminal, 1.0)
+        self._method, self._horizon = method, positive(horizon, "horizon")
+        form = self._posed.form
+        self._rtol = optional_positive(rtol, "rtol") or (1e-4 if form.densities else 1e-7)
+        if da is not None and not form.densities:
+            raise ModelError(f"da is the age step, but the model {model.name!r} has no densities. Leave it out.")
+        self._grid, self._first = self._grids(optional_positive(dt, "dt"), optional_positive(da, "da"))
+        self._shapes = dict(zip(self.controls, control_shapes(form, self._grid), strict=True))
+        for (name, control), each in zip(self.controls.items(), self._posed.sets(self._grid), strict=True):
+            statement.require_affordable(name, control, each.count * each.cell)
+        self.t = self._grid.times(np.arange(self._grid.steps))
+        self.age = self._grid.ages() if form.densities else None
+        if method != "euler":
+            statement.doubt_switches(form)
+            if any(
+                in_steps(time, self._first.dt) % 1 for time in grids.pulse_times(form, self._posed.numbers, horizon)
+            ):
+                warn("a pulse falls between two steps and is moved to the nearer. Give a dt that divides its time.")
+
+    def value(self, controls: Mapping[str, ArrayLike] | None = None) -> float:
+        """The objective under some controls. Bounds and budgets are not applied.
+
+        Parameters
+        ----------
+        controls : dict
+            For each control, an array of shape (t) or (t, age), or one number.
+
+        Returns
+        -------
+        float
+        """
+        arrays = self._arrays(controls)
+        return self._objective.value(self._spread(arrays, self._objective.grid))
+
+    def value_and_gradient(self, controls: Mapping[str, ArrayLike]) -> tuple[float, dict[str, Array]]:
+        """The discrete objective, and its exact derivative by every entry of every control.
+
+        Parameters
+        ----------
+        controls : dict
+            As for `value`.
+
+        Returns
+        -------
+        value : float
+        gradient : dict
+            Arrays of the controls' shapes. They are partial derivatives, so they hold the factor dt, or dt da.
+        """
+        arrays, fine = self._arrays(controls), self._objective.grid
+        value, gradients = self._objective.value_and_gradient(self._spread(arrays, fine))
+        gradients = [grids.gathered(gradient, self._grid, fine) for gradient in gradients]
+        return value, dict(zip(self.controls, gradients, strict=True))
+
+    def parameter_gradient(
+        self, names: Iterable[str] | str, controls: Mapping[str, ArrayLike] | None = None
+    ) -> dict[str, float]:
+        """The objective's derivatives by ordinary parameters, initial values and lags.
+
+        Parameters
+        ----------
+        names : sequence of str
+            An initial value carries its constant history along, unless the problem has a `history` for it.
+        controls : dict, optional
+            As for `value`. A problem may have no controls at all.
+
+        Returns
+        -------
+        dict
+            With ``method="auto"`` the grid is halved until these have settled too.
+        """
+        listed = [names] if isinstance(names, str | Name) else names
+        wanted = list(dict.fromkeys(name.name if isinstance(name, Name) else name for name in listed))
+        posed, arrays, grid = self._posed, self._arrays(controls), self._objective.grid
+        indices = statement.number_indices(posed.form, wanted, self._method == "euler")
+        found: list[Array] = []
+        while indices:
+            value, slopes = by_numbers.derivatives(posed.form, posed.numbers, grid, self._spread(arrays, grid), indices)
+            found.append(slopes)
+            if self._method != "auto":
+                break
+            sizes = np.maximum(np.abs(slopes), 1e-3 * abs(value) / np.maximum(np.abs(posed.numbers[list(indices)]), 1))
+            error = max(
+                grids.remaining_error(list(line)) / (size or 1)
+                for line, size in zip(np.transpose(found), sizes, strict=True)
+            )
+            if error <= 10 * self._rtol or not grids.can_halve(grid, posed.by_age):
+                if error > 100 * self._rtol:
+                    warn(f"on the finest grid the derivatives may still err by {error:.1g} of their size.")
+                break
+            grid = grids.halved(grid)
+        return dict(zip(wanted, found[-1].tolist() if found else (), strict=True))
+
+    def simulate(self, controls: Mapping[str, ArrayLike] | None = None) -> Solution:
+        """The states and definitions under some controls, by the problem's own scheme.
+
+        Parameters
+        ----------
+        controls : dict
+            As for `value`.
+
+        Returns
+        -------
+        Solution
+        """
+        arrays, grid = self._arrays(controls), self._objective.grid
+        levels = min(self._grid.steps, MOST_OUTPUTS / max(grid.cells, 1))
+        return self._objective.solution(self.model, self._spread(arrays, grid), levels)
+
+    def solve(
+        self,
+        start: Mapping[str, ArrayLike] | None = None,
+        *,
+        method: str = "spectral",
+        tolerance: float = 1e-8,
+        max_iterations: int = 3000,
+        relaxation: float = 0.2,
+        progress: bool | None = None,
+    ) -> Optimum:
+        """Find controls that meet the conditions for an optimum. It may be a local one.
+
+        Parameters
+        ----------
+        start : dict, optional
+            A guess, as for `value`. By default the best of a few constants.
+        method : {"spectral", "sweep"}
+            Projected gradients with spectral steps, or the classical relaxed forward-backward sweep.
+        tolerance : float, default 1e-8
+            For the optimum's `residual`.
+        max_iterations : int, default 3000
+            On each grid.
+        relaxation : float, default 0.2
+            The share of its new control that a sweep takes up.
+        progress : bool, optional
+            As for `simulate`.
+
+        Returns
+        -------
+        Optimum
+            If it has not converged, it comes with a warning.
+        """
+        if not self.controls:
+            raise ModelError('the problem has no controls to choose. Name some, as in {"v": Control(0, 1)}.')
+        if method not in _OPTIMISERS:
+            raise unknown_name(method, _OPTIMISERS, "an optimiser")
+        if positive(relaxation, "relaxation") > 1 or positive(tolerance, "tolerance") >= 1:
+            raise ModelError("relaxation must be at most 1, and tolerance less than 1.")
+        iterations = math.ceil(positive(max_iterations, "max_iterations"))
+        guess = None if start is None else self._spread(self._arrays(start), self._first)
+        with Progress("optimise", progress) as bar:
+            options = search.Options(method, relaxation, tolerance, iterations, bar)
+            if self._method == "auto":
+                objective, outcome, error, done = search.optimise_and_refine(
+                    self._posed, self._first, guess, options, self._rtol
+                )
+            else:
+                objective, done = self._objective, True
+                outcome = search.optimise(self._posed, objective, guess, options)[0]
+        optimum = Optimum(
+            self, objective.grid, outcome, error if self._method == "auto" else None, outcome.converged and done
+        )
+        if not outcome.converged:
+            fix = "Lower the relaxation" if method == "sweep" else "Raise max_iterations, or add a small quadratic cost"
+            warn(
+                f"the optimiser has not converged: after {outcome.iterations} iterations the residual is "
+                f"{outcome.residual:.2g}, not {tolerance:g}. {fix}."
+            )
+        elif not done:
+            warn(
+                f"the optimum has not converged with the grid: at dt = {objective.grid.dt:.3g} its value may still err "
+                f'by {error:.2g}. Raise rtol, or choose a finer grid with method="midpoint".'
+            )
+        objective.warn_if_negative(outcome.controls)
+        return optimum
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_posed", "_objective")}
+
+    def __repr__(self) -> str:
+        listed = ", ".join(self.controls) or "no controls"
+        return f"<ControlProblem of {self.model.name!r}: {listed}, to t = {self._horizon:g} by {self._method}>"
+
+    @functools.cached_property
+    def _posed(self) -> search.Posed:
+        running, terminal, sign = self._stated
+        form = statement.lowered(self.model, self.controls, running, terminal)
+        resting = [self.model._numbers.get(self.model[name], 0.0) for name in self.controls]
+        return search.Posed(form, form.numbers(self.model), list(self.controls.values()), resting, sign)
+
+    @functools.cached_property
+    def _objective(self) -> Objective:
+        """On one grid for all controls, so that values and gradients belong to one function."""
+        if self._method != "auto":
+            return Objective(self._posed.form, self._posed.numbers, self._first)
+        objective, error = search.settled(self._posed, self._first, self._rtol)
+        if error > self._rtol:
+            warn(f"on the finest grid the objective may still err by {error:.1g} of its size. Raise rtol.")
+        return objective
+
+    def _grids(self, dt: float | None, da: float | None) -> tuple[Grid, Grid]:
+        """That of a control array, and the coarsest that the scheme can use."""
+        form, numbers, horizon = self._posed.form, self._posed.numbers, self._horizon
+        if self._method == "euler":
+            dt = required_steps(form, dt, da)
+            grid = make_grid(form, numbers, 0.0, horizon, dt, da, False)
+            if grid.steps != in_steps(horizon, dt):
+                raise ModelError(
+                    f"dt = {dt:g} does not divide the horizon {horizon:g}. Use dt = {horizon:g} / {grid.steps}."
+                )
+            return grid, grid
+        first = grids.first_grid(form, numbers, horizon, min(filter(None, (dt, da)), default=None))
+        by_time, by_age = (in_steps(step or first.dt, first.dt) for step in (dt, da))
+        by_time = int(by_time) if by_time >= 1 and first.steps % by_time == 0 == by_time % 1 else 1
+        by_age = int(by_age) if by_age >= 1 and by_age % 1 == 0 else 1
+        coarse = {"dt": first.dt * by_time, "da": first.da * by_age, "extent": first.extent / by_age}
+        return first._replace(steps=first.steps // by_time, **coarse), first  # type: ignore[arg-type]
+
+    def _spread(self, arrays: list[Array], grid: Grid) -> list[Array]:
+        return [grids.spread(array, self._grid, grid) for array in arrays]
+
+    def _arrays(self, controls: Mapping[str, ArrayLike] | None) -> list[Array]:
+        if not isinstance(controls, Mapping | None):
+            raise ModelError(f"give the controls by name, as in {{{next(iter(self.controls), 'v')!r}: array}}.")
+        given = {name.name if isinstance(name, Name) else name: value for name, value in (controls or {}).items()}
+        for name in given.keys() - self.controls.keys():
+            raise unknown_name(name, self.controls, "a control of this problem")
+        return [self._array(name, given.get(name)) for name in self.controls]
+
+    def _array(self, name: str, value: Any) -> Array:
+        by_age, shape = self.controls[name].by_age, self._shapes[name]
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiub":
+            raise ModelError(f"the control {name} needs real numbers: an array of shape {shape}, or one number.")
+        if array.shape not in (shape, ()):
+            axes = "(len(problem.t), len(problem.age))" if by_age else "(len(problem.t),)"
+            raise ModelError(f"the control {name} has shape {array.shape}, but needs {axes} = {shape}.")
+        return np.ascontiguousarray(np.broadcast_to(array, shape), dtype=float)

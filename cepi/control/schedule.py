@@ -1,0 +1,48 @@
+"""A control's array, which a model also takes as a parameter's value."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from cepi.errors import ModelError
+from cepi.language.operators import where
+from cepi.language.symbols import age, t
+from cepi.language.tables import Table
+from cepi.solve.grid.axes import Array, Grid
+
+_SLIVER = 1e-9  # Of a step, so that rounding cannot put a level or a node in the wrong cell.
+
+
+class Schedule(np.ndarray):
+    """An array like any other, that `Model.replace` reads as a function of time and age."""
+
+    _place: tuple[Grid, Any] | None = None  # Its grid and its value before the start. Slices and copies have none.
+
+    @classmethod
+    def of(cls, values: Array, grid: Grid, before: Any) -> Schedule:
+        schedule = values.view(cls)
+        schedule._place = grid, before
+        return schedule
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def _as_expression(self) -> sympy.Expr:
+        """Constant on each step and cell, and at its last values beyond the horizon."""
+        if self._place is None:
+            raise ModelError("a part or a copy of a control has no grid. Write Table(times, values)(cepi.t).")
+        (grid, before), values = self._place, np.asarray(self)
+        starts = (np.arange(grid.steps) - _SLIVER) * grid.dt
+        if values.ndim == 1:
+            during = Table(starts, values, "previous")(t)
+        else:
+            step = Table(starts, np.arange(grid.steps) * grid.cells, "previous")(t)
+            cell = Table((np.arange(grid.cells) + _SLIVER) * grid.da, np.arange(grid.cells), "previous")(age)
+            during = Table(np.arange(values.size) - 0.5, values.ravel(), "previous")(step + cell)
+        return where(t < starts[0], before, during)

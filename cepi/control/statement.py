@@ -1,0 +1,153 @@
+"""Checking the statement of a control problem, and lowering it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from cepi.compiler import graph
+from cepi.compiler.form import NormalForm
+from cepi.compiler.graph import Node
+from cepi.compiler.lowering import normal_form
+from cepi.control.bounds import Control
+from cepi.control.grids import roots_of
+from cepi.errors import ModelError, unknown_name, warn
+from cepi.language import symbols, values
+from cepi.language.checks import Checker
+from cepi.language.model import Model
+from cepi.language.ranges import enforce
+from cepi.language.symbols import Name, as_expression
+
+
+def checked_controls(model: Model, controls: Any) -> dict[str, Control]:
+    if model.domain:
+        raise ModelError(
+            f"optimal control of a spatial model is not supported, and {model.name!r} has a domain. "
+            "Drop the domain, or write the places as separate compartments."
+        )
+    if not isinstance(controls, Mapping) or not all(isinstance(each, Control) for each in controls.values()):
+        raise ModelError('controls maps parameters\' names to Controls, as in {"v": Control(0, 0.25)}.')
+    description = model._description
+    parameters = [symbol.name for symbol in description.of_kind("parameter")]
+    named = {name.name if isinstance(name, Name) else name: control for name, control in controls.items()}
+    for name, control in named.items():
+        if name not in parameters:
+            raise unknown_name(name, parameters, f"a parameter of the model {model.name!r}, so it cannot be a control")
+        if control.by_age and not description.of_kind("density"):
+            raise ModelError(f"the control {name} is by age, but the model has no density. Leave out by_age.")
+        low, high = max(control.low, -1e9), min(control.high, 1e9)
+        margin = 1e-12 * (high - low)  # A range may be open where a bound is closed.
+        for bound in (low + margin, high - margin):
+            try:
+                model.replace(**{name: bound})
+            except ModelError as error:
+                raise ModelError(f"the bounds of the control {name} leave the parameter's range: {error}") from None
+    return named
+
+
+def lowered(model: Model, controls: Mapping[str, Control], running: Any, terminal: Any) -> NormalForm:
+    """The form whose extras are the objective's rate and its terminal part."""
+    extras = as_expression(running, "the objective"), as_expression(terminal, "the terminal objective")
+    open_inputs = tuple((name, bool(control.by_age)) for name, control in controls.items())
+    description, key = model._description, ("control problem", extras, open_inputs)
+    if key not in description.cache or not description.sealed:
+        stand_ins = {model[name]: symbols.t + int(by_age) * symbols.age for name, by_age in open_inputs}
+        try:
+            checker = Checker(values.variant(description, stand_ins, {}))
+        except ModelError as error:
+            raise ModelError(f"with {', '.join(controls)} as controls, {error}") from None
+        for expression, what in zip(extras, ("the objective", "the terminal objective"), strict=True):
+            if "age" in checker.term(expression, what):
+                raise ModelError(f"{what}, {expression}, depends on age. Sum it over age with integral(...).")
+        form = normal_form(model, extras, open_inputs)
+        _require_an_effect(form)
+        description.cache[key] = form, checker.implied
+    form, implied = description.cache[key]
+    enforce(implied, description, model._numbers)
+    return form
+
+
+def _influences(form: NormalForm) -> set[Node]:
+    """The nodes that the objective depends on, through any chain of rates and reads."""
+    drivers: dict[Node, list[Node]] = {graph.read(index): list(read.inputs) for index, read in enumerate(form.reads)}
+    leaves = form.state_leaves + 2 * form.density_leaves
+    for rates in (form.rates, *(jump.changes for jump in form.jumps)):
+        for leaf, node in zip(leaves, rates.nodes, strict=True):
+            drivers.setdefault(leaf, []).append(node)
+    drivers |= {graph.leaf("slope", index): [leaf] for index, leaf in enumerate(form.state_leaves)}
+    seen: set[Node] = set()
+    waiting = list(form.extras)
+    while waiting:
+        new = [node for node in graph.ordered(waiting, seen.__contains__) if node not in seen]
+        seen.update(new)
+        waiting = [driver for node in new for driver in drivers.get(node, ())]
+    return seen
+
+
+def _require_an_effect(form: NormalForm) -> None:
+    influences = _influences(form)
+    if form.controls and not any(control.leaf in influences for control in form.controls):
+        raise ModelError(
+            f"no control affects the objective: it depends on {' and '.join(each.name for each in form.controls)} "
+            "neither directly nor through the states. Put a control, or a state that it drives, in the objective."
+        )
+
+
+def doubt_switches(form: NormalForm) -> None:
+    """Warn of a `where` that may jump at a time that the controls can move: a gradient does not see it move."""
+    moving = graph.STATE | graph.CELL
+    for node in graph.ordered(roots_of(form)):
+        if node.op == "select" and node.args[0].depends & moving and not _is_continuous(node):
+            warn(
+                "a rate or the objective switches on a state or a control. If it jumps there, the gradient misses the "
+                "effect of moving the switch, and an optimum may be false. Smooth it with tanh, or use Max and Min."
+            )
+            return
+
+
+def _is_continuous(switch: Node) -> bool:
+    """Whether the two sides are seen to agree where the condition changes."""
+    condition, *sides = switch.args
+    if condition.op not in graph.COMPARISONS:
+        return False
+    if condition.op == "eq":
+        return True
+    a, b = condition.args
+    yes, no = graph.substitute(sides, {a: b} if not a.is_constant else {b: a})
+    return yes is no
+
+
+def number_indices(form: NormalForm, names: Iterable[str], on_a_grid: bool) -> tuple[int, ...]:
+    """Where those parameters and initial values stand among the numbers."""
+    controls = [control.name for control in form.controls]
+    places = {
+        symbol.name: index
+        for index, symbol in enumerate(form.number_symbols)
+        if symbol.name in form.description.symbols and symbol.name not in controls
+    }
+    abrupt = [time for jump in form.jumps for time in jump.times]
+    for node in graph.ordered(roots_of(form)):
+        if node.op == "floor" or (node.op == "table" and not node.value[0].coefficients[:, 1:].any()):
+            abrupt.append(node)
+    indices = []
+    for name in names:
+        if name not in places:
+            raise unknown_name(name, places, "a parameter or an initial value that is a plain number and no control")
+        if not on_a_grid and graph.number(places[name]) in graph.leaves(abrupt):
+            raise ModelError(
+                f"{name} places a pulse, a floor or the steps of a Table, and a gradient cannot follow those. "
+                "Take a difference of two values, or write the switch with where."
+            )
+        indices.append(places[name])
+    return tuple(indices)
+
+
+def require_affordable(name: str, control: Control, measure: float) -> None:
+    """`measure` is the length of time, or the area of time and age, that the control spans."""
+    least = control.low * measure
+    if control.budget is not None and (control.budget < least - 1e-12 * abs(least) or control.budget == -math.inf):
+        raise ModelError(
+            f"the budget of {name}, {control.budget:g}, is impossible: at its lower bound of {control.low:g} the "
+            f"control already uses {least:g}. Raise the budget, or lower the bound."
+        )
