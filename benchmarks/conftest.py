@@ -3,6 +3,9 @@
 import os
 
 import pytest
+import scoreboard
+
+TABLE = pytest.StashKey[str]()
 
 # The peers run on one thread, as cepi does unless a workload says otherwise.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -33,3 +36,21 @@ def race(benchmark):
             benchmark(run)
 
     return enter
+
+
+def pytest_addoption(parser):
+    parser.addoption("--record", action="store_true", help="keep this run's ratios as the recorded ones")
+
+
+def pytest_sessionfinish(session):
+    timed = [entry for entry in session.config._benchmarksession.benchmarks if entry.stats.data]
+    rows = scoreboard.rows(timed)
+    if session.config.getoption("record"):
+        scoreboard.record(rows)
+    session.config.stash[TABLE] = scoreboard.table(rows) if rows else ""
+    if scoreboard.fallen(rows):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    terminalreporter.write_line(config.stash[TABLE])
