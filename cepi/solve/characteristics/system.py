@@ -1,0 +1,137 @@
+"""A model as the kernel sees it: compartments, densities, integrals over age and lags.
+
+A distributed delay becomes one more density. Its signal is born at age 0 and ages unchanged, so the delay is the
+integral of the weight times that density.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from cepi.compiler import graph
+from cepi.compiler.derivatives import derivative
+from cepi.compiler.form import Convolved, Integrated, Lagged, NormalForm
+from cepi.compiler.graph import AGE, BY_AGE, NUMBERS, STATE, TIME, ZERO, Node
+
+
+class System(NamedTuple):
+    rates: list[Node]  # Of the compartments.
+    changes: list[Node]  # u_t + u_a for each density, the model's own first.
+    births: list[Node]
+    integrands: dict[int, Node]  # By read.
+    lagged: dict[int, Lagged]  # By read.
+    carried: list[int]  # The read that each further density serves.
+    pulses: list[tuple[tuple[Node, ...], list[Node]]]  # What each adds to the compartments and to the densities.
+
+    @property
+    def scalars(self) -> list[Node]:
+        return [*self.rates, *self.births, *(read.lag for read in self.lagged.values())]
+
+    @property
+    def by_age(self) -> list[Node]:
+        return [*self.changes, *self.integrands.values(), *(node for _, changes in self.pulses for node in changes)]
+
+
+def system_of(form: NormalForm) -> System:
+    """Use it as ``form.derived(system_of)``."""
+    carried = [index for index, read in enumerate(form.reads) if isinstance(read, Convolved)]
+    limit = form.description.max_age
+
+    def alive(node: Node) -> Node:
+        """The axis may go on beyond `max_age` for the sake of a delay."""
+        if not carried or math.isinf(limit):
+            return node
+        return graph.select(graph.compare("lt", graph.age, graph.literal(limit)), node, ZERO)
+
+    slopes = {graph.leaf("slope", index): rate for index, rate in enumerate(form.rates.states)}
+    births, integrands = list(form.rates.births), {}
+    for index, read in enumerate(form.reads):
+        if isinstance(read, Integrated):
+            integrands[index] = alive(read.integrand)
+        elif isinstance(read, Convolved):
+            (weight,) = graph.substitute([read.weight], {graph.lag: graph.age})
+            inside = graph.compare("le", read.start, graph.age)
+            if read.stop is not graph.literal(math.inf):
+                inside = graph.logic("and", inside, graph.compare("lt", graph.age, read.stop))
+            integrands[index] = graph.select(inside, weight, ZERO) * graph.density(len(births))
+            births += graph.substitute([read.signal], slopes)
+    unchanged = [ZERO] * len(carried)
+    return System(
+        rates=list(form.rates.states),
+        changes=[*map(alive, form.rates.densities), *unchanged],
+        births=births,
+        integrands=integrands,
+        lagged={index: read for index, read in enumerate(form.reads) if isinstance(read, Lagged)},
+        carried=carried,
+        pulses=[(jump.changes.states, [*map(alive, jump.changes.densities), *unchanged]) for jump in form.jumps],
+    )
+
+
+def outermost(roots: Iterable[Node], belongs: Callable[[Node], bool]) -> list[Node]:
+    """The largest numbers (not conditions) of some kind under the roots, apart from constants."""
+
+    def found(node: Node) -> bool:
+        return belongs(node) and node.op not in graph.CONDITIONS
+
+    return [node for node in graph.ordered(roots, found) if found(node) and not node.is_constant]
+
+
+def is_profile(node: Node) -> bool:
+    """Whether it is a function of age alone."""
+    return node.depends | NUMBERS == AGE | NUMBERS
+
+
+def is_forcing(node: Node) -> bool:
+    """Whether it is a function of time alone."""
+    return node.depends | NUMBERS == TIME | NUMBERS
+
+
+def is_uniform(node: Node) -> bool:
+    """Whether it is the same at all ages."""
+    return not node.depends & BY_AGE
+
+
+def switches(roots: Iterable[Node]) -> list[Node]:
+    """The comparisons, floors and tables under the roots, inner ones first."""
+    return [node for node in graph.ordered(roots) if node.op in ("lt", "le", "floor", "table")]
+
+
+def on_the_state(node: Node) -> bool:
+    return is_uniform(node) and bool(node.depends & STATE)
+
+
+def is_oblique(switch: Node) -> bool:
+    """Whether a switch lies on a curve in time and age that is neither a fixed age, a fixed time nor a cohort."""
+    if is_uniform(switch) or is_profile(switch):
+        return False
+    argument = switch.args[0] - switch.args[1] if switch.op in ("lt", "le") else switch.args[0]
+    if argument.depends | NUMBERS != AGE | TIME | NUMBERS:
+        return True
+    return derivative(argument, graph.age) + derivative(argument, graph.time) is not ZERO
+
+
+def term_sizes(roots: list[Node]) -> list[Node]:
+    """What each root would be if none of its terms cancelled, and so the scale of the noise in it."""
+
+    def whole(node: Node) -> bool:
+        return node.is_constant or is_profile(node) or node.op not in ("add", "sub", "mul", "div", "neg", "select")
+
+    def absolute(node: Node) -> Node:
+        return graph.select(graph.compare("lt", node, ZERO), -node, node)
+
+    sizes: dict[Node, Node] = {}
+    for node in graph.ordered(roots, whole):
+        if node.op in graph.CONDITIONS:
+            continue
+        if whole(node):
+            sizes[node] = absolute(node) + (1 if node.op == "log" and not is_profile(node) else 0)
+        elif node.op == "select":
+            sizes[node] = graph.select(node.args[0], sizes[node.args[1]], sizes[node.args[2]])
+        elif node.op == "div":
+            sizes[node] = sizes[node.args[0]] / absolute(node.args[1])
+        else:
+            parts = [sizes[argument] for argument in node.args]
+            sizes[node] = graph.product(parts) if node.op == "mul" else graph.total(parts)
+    return [sizes[root] for root in roots]

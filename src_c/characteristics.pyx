@@ -1,0 +1,473 @@
+"""The time loop for models with densities. The age_*.pxd files hold its parts."""
+
+import numpy as np
+
+from libc.math cimport INFINITY, fabs, pow
+from libc.stdlib cimport free
+from libc.string cimport memcpy, memset
+
+from cepi._kernels.age_algebra cimport blend, crossing, dot, evaluate, expand, legendre, size_of
+from cepi._kernels.age_audit cimport audit
+from cepi._kernels.age_history cimport first_kink, first_switch, lagged, mark, next_echo, remember, signal_at
+from cepi._kernels.age_mesh cimport TINY, ages_at, cut, measure, plan, rebuild
+from cepi._kernels.age_run cimport (
+    ALIGNMENT, CHATTERING, COLLAPSED, FINISHED, NEEDS_PAST, NEGATIVE_LAG, NODES, NOT_FINITE, TERMS, TILE, Basis, Cells,
+    Element, Panel, Rack, Run, Sizes, backdrop_of, copy, element_at, inputs, item, lags_column,
+    padded, panel_at, profiles_of, push, tiles_of, values_of,
+)
+from cepi._kernels.age_step cimport iterate, settle
+from cepi._kernels.calls cimport Rates
+from cepi._kernels.subnormals cimport flush_subnormals, restore_mode
+from cepi._kernels.watch cimport check, start_watch
+
+
+cdef struct Agenda:
+    const double* times  # Of the outputs.
+    const double* stops  # Rows of (time, depth of the break, its pulse's two functions or 0); the last is the end.
+    Py_ssize_t outputs, written, stop
+
+
+cdef struct Record:
+    double* scalars   # (outputs, states + reads)
+    double* counts    # By output: the pieces up to and including its own.
+    double* troubles  # By state and density: its peak, and when it crossed zero, went negative and underflowed.
+    Rack pieces       # Each is two ages and each density at the nodes between them.
+    double oldest     # The greatest age at which anyone has lived.
+    Py_ssize_t steps, most_panels
+    double missed, missed_at  # The greatest error that had to be accepted.
+
+
+cdef int write_outputs(Run* run, Agenda* agenda, Record* record, double until) except -1 nogil:
+    """Write the outputs that come before `until` from the step in hand."""
+    cdef Py_ssize_t count = run.sizes.states + run.sizes.reads, index, k
+    cdef double[9] polynomials
+    cdef double[8] weights, values
+    cdef double* terms = run.scratch
+    cdef double* row
+    cdef double share, time
+    cdef Element* element
+    if agenda.written == agenda.outputs or agenda.times[agenda.written] >= until:
+        return 0
+    for index in range(count):
+        signal_at(run, index, terms + TERMS * index)
+    while agenda.written < agenda.outputs and agenda.times[agenda.written] < until:
+        time, row = agenda.times[agenda.written], record.scalars + agenda.written * count
+        share = min(max((time - run.time) / run.step, 0.0), 1.0) if run.step > 0 else 0
+        legendre(share, polynomials)
+        for index in range(count):
+            row[index] = dot(polynomials, terms + TERMS * index, 1) + polynomials[NODES] * terms[TERMS * index + NODES]
+        if run.step == 0:
+            copy(row, run.states, run.sizes.states)
+            copy(row + run.sizes.states, run.reads, run.sizes.reads)
+        for index in range(run.sizes.lags if run.step > 0 else 0):
+            expand(run.basis, run.rows + lags_column(run) + index, run.sizes.row, terms + TERMS * count)
+            row[run.sizes.states + <Py_ssize_t>run.lags[3 * index]] = lagged(
+                run, index, time - evaluate(terms + TERMS * count, share)
+            )
+        blend(polynomials, run.basis.to_legendre, weights)
+        for index in range(run.elements.count):
+            element = element_at(run, index)
+            if element.live:
+                row = <double*>push(run, &record.pieces)
+                ages_at(run, element, share, row, row + 1)
+                for k in range(run.sizes.densities):
+                    blend(weights, tiles_of(element) + TILE * k, row + 2 + NODES * k)
+        record.counts[agenda.written] = record.pieces.count
+        agenda.written += 1
+        check(&run.watch, 30 * run.elements.count, run.time / run.span)
+    return 0
+
+
+cdef void note_troubles(Run* run, Record* record, Py_ssize_t index, double size) noexcept nogil:
+    """Follow the size of a state or a density."""
+    cdef double* troubles = record.troubles + 4 * index
+    if size < TINY and troubles[0] > 1e-200 and 0 < troubles[1] < 1e-250 and troubles[3] == INFINITY:
+        troubles[3] = run.time
+    troubles[0], troubles[1] = max(troubles[0], size), size
+
+
+cdef void note_oldest(const Run* run, Record* record) noexcept nogil:
+    cdef Py_ssize_t index = run.panels.count - 1, density
+    cdef Panel* panel
+    while index >= 0 and panel_at(run, index).right > record.oldest:
+        panel, index = panel_at(run, index), index - 1
+        for density in range(run.sizes.densities):
+            if run.settled[density] == INFINITY and (
+                size_of(values_of(panel) + NODES * density, 1) > 1e-9 * backdrop_of(run, panel)[density]
+            ):
+                record.oldest = panel.right
+
+
+cdef int accept(Run* run, Record* record) except -1 nogil:
+    """Move to the end of the step in hand."""
+    cdef Py_ssize_t states = run.sizes.states, index
+    cdef double[9] terms
+    cdef double* troubles
+    cdef double value
+    remember(run)
+    for index in range(states):
+        troubles = record.troubles + 4 * index
+        value = dot(run.basis.at_end, run.node_states + index, states)
+        if run.guarded[index] and value < -run.tolerance * troubles[0] - run.atol and troubles[2] == INFINITY:
+            signal_at(run, index, terms)
+            troubles[2] = run.time + (run.step * crossing(terms, 0, 0, 1) if run.states[index] > 0 else 0)
+        run.states[index] = value
+        note_troubles(run, record, index, fabs(value))
+    for index in range(run.sizes.reads):
+        run.reads[index] = dot(run.basis.at_end, run.node_reads + index, inputs(run))
+    if run.negative >= 0:
+        troubles = record.troubles + 4 * (states + run.negative)
+        troubles[2] = min(troubles[2], run.time + run.step)
+    rebuild(run)
+    note_oldest(run, record)
+    for index in range(run.sizes.densities):
+        note_troubles(run, record, states + index, backdrop_of(run, panel_at(run, run.panels.count - 1))[index])
+    record.steps, record.most_panels = record.steps + 1, max(record.most_panels, run.panels.count)
+    return 0
+
+
+cdef bint refine(Run* run) except -1 nogil:
+    """Make the cuts that the audit asked for."""
+    cdef Py_ssize_t index
+    cdef const double* request
+    for index in range(run.cuts.count):
+        request = <const double*>item(&run.cuts, index)
+        cut(run, request[0], request[1] != 0)
+        check(&run.watch, 10 * run.panels.count, run.time / run.span)
+    return run.cuts.count > 0
+
+
+cdef int stand_still(Run* run) except -1 nogil:
+    """Take a step of no length, which gives the reads at this very instant."""
+    run.step = 0
+    for _ in range(64):
+        plan(run, 0)
+        settle(run)
+        audit(run)
+        if not refine(run):
+            break
+    return 0
+
+
+cdef int pulse(Run* run, const double* stop) except -1 nogil:
+    cdef Py_ssize_t index, k
+    cdef Element* element
+    cdef Panel* panel
+    stand_still(run)
+    for index in range(run.elements.count):
+        element = element_at(run, index)
+        if element.live:
+            (<Cells><size_t>stop[3])(
+                run.constants, run.rows, profiles_of(run, element), tiles_of(element), NULL, run.scratch
+            )
+            panel = panel_at(run, element.panel)
+            panel.empty = False
+            for k in range(NODES * run.sizes.densities):
+                values_of(panel)[k] += run.scratch[TILE * (k // NODES) + k % NODES]
+    (<Rates><size_t>stop[2])(run.origin + run.time, run.constants, run.states, run.reads, run.scratch)
+    for index in range(run.sizes.states):
+        run.states[index] += run.scratch[index]
+    measure(run)
+    return 0
+
+
+cdef bint has_negative_lag(Run* run) noexcept nogil:
+    cdef Py_ssize_t lag, j
+    cdef const double* lengths
+    for lag in range(run.sizes.lags):
+        lengths = run.rows + lags_column(run) + lag
+        for j in range(NODES):
+            if lengths[j * run.sizes.row] < -10 * run.tolerance * (run.step + size_of(lengths, run.sizes.row)):
+                run.culprit = run.sizes.states + run.sizes.densities + <Py_ssize_t>run.lags[3 * lag]
+                return True
+    return False
+
+
+cdef struct Pace:
+    double wanted   # The next step, if nothing cuts it short.
+    double depth    # Of the break at which the step in hand ends, or infinity.
+    Py_ssize_t flip  # The switch that turns at its end, or -1.
+    Py_ssize_t forced, layered  # How many steps in a row were forced, or held back by a layer in age.
+
+
+cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
+    """Solve the longest step, up to `step`, that meets the tolerance. Returns FINISHED, or why there is none."""
+    cdef double failure, share, depth = 0, planned, located = -1
+    cdef Py_ssize_t which = 0, flips = 0, searches = 0
+    cdef bint forced
+    pace.flip = -1
+    while True:
+        run.step = planned = plan(run, step)
+        if planned < step:
+            pace.depth, pace.flip, step = 2, -1, planned
+        forced = step <= run.shortest
+        failure = iterate(run)
+        if run.needed_past < 0 and failure == 0:
+            return NEEDS_PAST
+        run.needed_past = 0
+        if failure != 0 and not (forced and run.finest > 0 and failure == failure):
+            if not run.use_newton and run.newton != NULL and run.culprit < run.sizes.states:
+                run.use_newton = True
+                continue
+            if forced:
+                return COLLAPSED if failure < INFINITY else NOT_FINITE
+            step = pace.wanted = max(0.3 * step, run.shortest)
+            pace.depth, pace.flip, run.rejected = INFINITY, -1, run.rejected + 1
+            continue
+        share = first_kink(run, &depth) if searches < 8 and not forced else 1
+        if share < 1:
+            step, pace.depth, pace.flip, searches = share * step, depth, -1, searches + 1
+            continue
+        audit(run)
+        if run.error > 1 and not forced:
+            refine(run)
+            step = pace.wanted = max(step * max(0.2, 0.85 * pow(run.error, -1.0 / 7)), run.shortest)
+            if run.corner > 0:
+                step = min(step, run.corner)
+            pace.depth, pace.flip, run.rejected = INFINITY, -1, run.rejected + 1
+            continue
+        if refine(run):
+            continue
+        share = first_switch(run, &which)
+        if share > 1 - 0.01 * run.tolerance:
+            if share <= 1:
+                pace.depth, pace.flip = 0, which
+            return NEGATIVE_LAG if has_negative_lag(run) else FINISHED
+        if share * step > 4e-16 * run.time and share > 0:
+            step, pace.depth, pace.flip = share * step, 0, which
+            continue
+        # The condition turns at once. If it turns back as soon, a shorter step may yet show it holding for a while.
+        run.reads[run.sizes.reads + which] = not run.reads[run.sizes.reads + which]
+        run.fresh, flips = True, flips + 1
+        mark(run, run.time, 0)
+        if flips > 2 * run.sizes.switches + 6:
+            run.culprit = which
+            return CHATTERING
+        if flips > 2 * run.sizes.switches:
+            step, pace.depth, pace.flip = 0.3 * step, INFINITY, -1
+
+
+cdef int adjust(Run* run, Pace* pace, Record* record) except -1 nogil:
+    """Choose the next step from the one just taken."""
+    cdef double growth = min(0.85 * pow(run.error + 1e-10, -1.0 / 7), 3.0), missed = max(run.error, run.unresolved)
+    if missed > max(1.0, record.missed):
+        record.missed, record.missed_at = missed, run.time
+    pace.forced = pace.forced + 1 if run.step <= 30 * run.shortest and pace.wanted <= 100 * run.shortest else 0
+    if growth < 3 or run.step * growth > pace.wanted:
+        pace.wanted = max(run.step * growth, pace.wanted if run.step < 0.3 * pace.wanted else run.shortest)
+    # A layer that stands still in age is better held by a thin zone than followed by every cohort.
+    pace.layered = pace.layered + 1 if run.layer >= 0 and 200 * run.step < run.span - run.time else 0
+    if pace.layered > 3:
+        cut(run, run.layer + run.step, True)
+        pace.layered = 0
+    return 0
+
+
+cdef int march(Run* run, Agenda* agenda, Record* record) except -1 nogil:
+    cdef Pace pace = Pace(min(run.span / 200, run.longest), 0, -1, 0, 0)
+    cdef const double* stop = agenda.stops
+    cdef double target, echo, depth = 0, step, end
+    cdef int outcome
+    cdef bint pulsed = True, arrived
+    while True:
+        while stop[0] <= run.time:
+            mark(run, stop[0], stop[1])
+            run.fresh = run.fresh or stop[1] == 0
+            if stop[2] != 0:
+                pulse(run, stop)
+                pulsed = True
+            stop += 4
+        if pulsed:
+            stand_still(run)
+            note_oldest(run, record)
+            if run.needed_past < 0:
+                return NEEDS_PAST
+            write_outputs(run, agenda, record, run.time + 2e-16 * run.time + TINY)
+        if run.time >= run.span:
+            return FINISHED
+        echo = next_echo(run, &depth)
+        target, pace.depth = stop[0], INFINITY
+        if echo < target * (1 - 1e-13):
+            target = echo
+        step = min(pace.wanted, run.longest)
+        if target - run.time <= min(1.1 * step, run.longest):
+            step = target - run.time
+            if echo <= target * (1 + 1e-13):
+                pace.depth = depth
+        elif target - run.time < 2 * step:
+            step = (target - run.time) / 2
+        end = agenda.times[agenda.written] - agenda.times[agenda.written - 1]
+        run.instant = min(1e-5 * run.span, 1e-3 * end)
+        outcome = find_step(run, &pace, step)
+        if outcome != FINISHED:
+            return outcome
+        arrived = run.step >= target - run.time
+        end = target if arrived else run.time + run.step
+        pulsed = False
+        if arrived and target == stop[0] and stop[2] != 0:
+            write_outputs(run, agenda, record, end * (1 - 4e-16))
+        else:
+            write_outputs(run, agenda, record, end + 2e-16 * end)
+        accept(run, record)
+        run.time, run.fresh = end, pace.depth == 0
+        mark(run, end, pace.depth)
+        if pace.flip >= 0:
+            run.reads[run.sizes.reads + pace.flip] = not run.reads[run.sizes.reads + pace.flip]
+        adjust(run, &pace, record)
+        if pace.forced > 2000 and run.finest == 0:
+            return COLLAPSED
+
+
+cdef double* data(const double[::1] array) except? NULL:
+    return <double*>&array[0] if array.shape[0] else NULL
+
+
+cdef double* carve(double** free_space, Py_ssize_t count) noexcept:
+    """Take an aligned array from the front of some space."""
+    cdef double* start = <double*>padded(<Py_ssize_t>free_space[0])
+    free_space[0] = start + count
+    return start
+
+
+cdef object allocate(Run* run, bint with_newton):
+    """Give the run its arrays, and return what owns them."""
+    cdef Sizes sizes = run.sizes
+    cdef Py_ssize_t scalars = sizes.states + inputs(run), tiles = sizes.densities + sizes.integrals
+    cdef Py_ssize_t scratch = 2 * TILE * tiles + TERMS * (scalars + 1) + sizes.row
+    cdef Py_ssize_t newton = 16 * sizes.states * sizes.states if with_newton else 0
+    owner = np.zeros(scratch + newton + (NODES + 1) * scalars + NODES * sizes.row + (TILE + 1) * tiles + 12 * NODES)
+    cdef double* space = data(owner)
+    run.states, run.reads = carve(&space, sizes.states), carve(&space, inputs(run))
+    run.fineness, run.excess = carve(&space, sizes.densities), carve(&space, sizes.integrals)
+    run.node_states, run.node_reads = carve(&space, NODES * sizes.states), carve(&space, NODES * inputs(run))
+    run.rows, run.sums = carve(&space, NODES * sizes.row), carve(&space, TILE * sizes.integrals)
+    run.changes, run.scratch = carve(&space, 2 * NODES * sizes.densities), carve(&space, scratch)
+    run.newton = carve(&space, newton) if newton else NULL
+    run.panels.stride = ALIGNMENT + padded((NODES + 1) * sizes.densities * sizeof(double))
+    run.elements.stride = ALIGNMENT + padded(
+        (TILE * (sizes.densities + sizes.profiles) + NODES + (NODES + 2) * sizes.densities) * sizeof(double)
+    )
+    run.factors.stride = TILE * (TILE + 1) * sizeof(double)
+    run.history.stride = (2 + TERMS * sizes.lags) * sizeof(double)
+    run.marks.stride = run.cuts.stride = 2 * sizeof(double)
+    return owner
+
+
+cdef void configure(Run* run, problem) except *:
+    cdef Py_ssize_t index
+    for index in range(len(problem.functions)):
+        (<size_t*>&run.code)[index] = problem.functions[index]
+    for index in range(len(problem.layout)):
+        (<Py_ssize_t*>&run.sizes)[index] = problem.layout[index]
+    run.basis, run.constants = <const Basis*>data(problem.basis), data(problem.constants)
+    run.integrals, run.levels, run.guarded = data(problem.integrals), data(problem.levels), data(problem.guarded)
+    run.origin, run.tolerance, run.atol = problem.origin, problem.tolerance, problem.atol
+    run.longest, run.shortest, run.finest, run.memory = problem.longest, problem.shortest, problem.finest, problem.memory
+    axis, past = problem.axis, problem.past
+    run.closed, run.widest, run.source_reach = axis.closed, axis.widest, axis.source_reach
+    run.limits, run.settled = data(axis.limits), data(axis.settled)
+    run.lags, run.past_edges, run.past = data(past.lags), data(past.edges), data(past.terms)
+    run.past_pieces, run.deepest_mark = len(past.edges) - 1, past.deepest_mark
+
+
+cdef int load(Run* run, problem) except -1:
+    """Set the initial state."""
+    cdef const double* edges = data(problem.axis.edges)
+    cdef const double* pinned = data(problem.axis.pinned)
+    cdef const double* values = data(problem.axis.values)
+    cdef Py_ssize_t index, width = NODES * run.sizes.densities
+    cdef double occupied = problem.axis.occupied
+    cdef Panel* panel
+    if run.sizes.states:
+        copy(run.states, data(problem.states), run.sizes.states)
+    for index in range(len(problem.axis.pinned)):
+        panel = <Panel*>push(run, &run.panels)
+        panel[0] = Panel(edges[index], edges[index + 1], 0, pinned[index] != 0, edges[index] >= occupied)
+        copy(values_of(panel), values + index * width, width)
+    measure(run)
+    run.use_newton, run.fresh = run.newton != NULL and run.sizes.states <= 16, True
+    return 0
+
+
+cdef object contents(const Rack* rack, Py_ssize_t columns):
+    out = np.empty(rack.count * columns)
+    if rack.count:
+        memcpy(data(out), rack.data, rack.count * rack.stride)
+    return out.reshape(rack.count, columns)
+
+
+def solve(problem, progress):
+    """Run a `Problem`, and return the fields of a `Result`. Both are in cepi/solve/characteristics/problem.py."""
+    cdef Run run
+    cdef Record record
+    cdef Agenda agenda = Agenda(data(problem.times), data(problem.stops), len(problem.times), 0, 0)
+    cdef int outcome
+    memset(&run, 0, sizeof(Run))
+    memset(&record, 0, sizeof(Record))
+    configure(&run, problem)
+    run.span, run.watch = agenda.times[agenda.outputs - 1], start_watch(progress)
+    _owner = allocate(&run, problem.with_newton)
+    scalars, counts = np.empty((agenda.outputs, run.sizes.states + run.sizes.reads)), np.empty(agenda.outputs)
+    troubles = np.empty((run.sizes.states + run.sizes.densities, 4))
+    troubles[:] = 0, 0, INFINITY, INFINITY
+    record.scalars, record.counts, record.troubles = data(scalars.ravel()), data(counts), data(troubles.ravel())
+    record.pieces.stride = (2 + NODES * run.sizes.densities) * sizeof(double)
+    cdef unsigned mode = flush_subnormals()
+    try:
+        load(&run, problem)
+        with nogil:
+            outcome = march(&run, &agenda, &record)
+        return (
+            outcome, run.time, run.culprit, run.needed_past, scalars[: agenda.written], counts[: agenda.written],
+            contents(&record.pieces, 2 + NODES * run.sizes.densities), record.oldest,
+            contents(&run.panels, run.panels.stride // sizeof(double)),
+            [run.states[k] for k in range(run.sizes.states)], [run.reads[k] for k in range(run.sizes.reads)],
+            troubles[:, 2], troubles[:, 3], record.missed, record.missed_at,
+            {
+                "steps": record.steps, "rejected": run.rejected, "iterations": run.iterations,
+                "evaluations": TILE * run.updates, "panels": record.most_panels,
+            },
+        )
+    finally:
+        restore_mode(mode)
+        free(run.panels.block)
+        free(run.elements.block)
+        free(run.factors.block)
+        free(run.history.block)
+        free(run.marks.block)
+        free(run.cuts.block)
+        free(record.pieces.block)
+
+
+def sample(const double[::1] pieces, const double[::1] counts, Py_ssize_t stride, Py_ssize_t density, basis, ages):
+    """One density of a `Result` at ascending ages: (outputs, ages). `pieces` is flat, with rows of length `stride`.
+
+    At a jump the older side is given. A value below zero by less than the error of its polynomial is given as zero.
+    """
+    cdef const Basis* rule = <const Basis*>data(basis)
+    cdef const double* points = data(ages)
+    cdef Py_ssize_t count = len(ages), output, piece = 0, at
+    result = np.zeros((counts.shape[0], count))
+    cdef double* out = data(result.ravel())
+    cdef const double* row
+    cdef double[9] terms
+    cdef double error, value, scale
+    with nogil:
+        for output in range(counts.shape[0]):
+            at = 0
+            while piece < counts[output]:
+                row, piece = &pieces[piece * stride], piece + 1
+                while at > 0 and points[at - 1] >= row[0] * (1 - 1e-13):
+                    at -= 1
+                while at < count and points[at] < row[0] * (1 - 1e-13):
+                    at += 1
+                if row[1] - row[0] <= 1e-13 * row[1] or at == count or points[at] > row[1] * (1 + 1e-13):
+                    continue
+                expand(rule, row + 2 + NODES * density, 1, terms)
+                error = 3 * (fabs(terms[NODES - 1]) + fabs(terms[NODES - 2])) + 1e-9 * fabs(terms[0])
+                scale = 1 / (row[1] - row[0])
+                while at < count and points[at] <= row[1] * (1 + 1e-13):
+                    value = evaluate(terms, min(max((points[at] - row[0]) * scale, 0.0), 1.0))
+                    out[output * count + at] = 0 if -error < value < 0 else value
+                    at += 1
+    return result
