@@ -16,6 +16,7 @@ from cepi.solve.request import Request
 from cepi.solve.simulate import method_for
 from cepi.solve.solution import Solution
 from cepi.solve.sweep.harvest import Harvest, Key
+from cepi.solve.sweep.lanes import run_in_lanes
 from cepi.solve.sweep.members import Members, member_model
 from cepi.solve.sweep.summaries import summarise
 from cepi.solve.sweep.wanted import Wanted, names_by_age
@@ -61,12 +62,15 @@ class Job:
 
     def run(self, members: Members, harvest: Harvest, progress: Report, skip: Container[int] = ()) -> None:
         """Fill the harvest, but for the members in `skip`."""
+        run_in_lanes(self.model, members, self.times, self.options, self.wanted, harvest, self.threads, progress)
+        left, count = np.flatnonzero(~harvest.in_lanes), members.count
 
         def singly(start: int, stop: int, report: Report) -> None:
-            if start not in skip:
-                self.store(harvest, start, self.attempt(members, start, report))
+            if (member := int(left[start])) not in skip:
+                self.store(harvest, member, self.attempt(members, member, report))
 
-        share_out(singly, members.count, 1, self.threads, progress)
+        if len(left):
+            share_out(singly, len(left), 1, self.threads, lambda share: progress(1 - (1 - share) * len(left) / count))
 
     def attempt(self, members: Members, member: int, report: Report, threads: int = 1) -> Outcome:
         """Run one member as `simulate` would."""

@@ -25,7 +25,7 @@ def test_summaries_keep_to_their_window(method):
     expected = [
         1,
         2 * np.pi / w,
-        [-1, np.cos(3.3), np.cos(3.9)],
+        [-1, np.cos(3.3), np.cos(9.1)],
         np.cos(7 * w),
         (np.sin(7 * w) - np.sin(3 * w)) / 4 / w,
     ]

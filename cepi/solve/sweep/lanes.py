@@ -1,0 +1,92 @@
+"""Running members side by side in SIMD lanes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.compiler import machine
+from cepi.compiler.lowering import normal_form
+from cepi.language.model import Model
+from cepi.solve.limits import memory_limit, require_steps
+from cepi.solve.sweep.harvest import Harvest
+from cepi.solve.sweep.lane_plan import BREAK, LANDMARK, lane_plan
+from cepi.solve.sweep.members import Members
+from cepi.solve.sweep.wanted import SUMMARIES, Wanted
+from cepi.solve.sweep.workers import Report, share_out
+
+# Lanes stand idle while a batch ends, so batches are long; but threads finish together only if there are several each.
+_BATCHES_PER_THREAD = 8
+_SHORTEST_BATCH, _LONGEST_BATCH = 64, 1 << 14
+
+
+def run_in_lanes(
+    model: Model,
+    members: Members,
+    times: NDArray[np.float64],
+    options: Mapping[str, Any],
+    wanted: Wanted,
+    harvest: Harvest,
+    threads: int,
+    progress: Report,
+) -> None:
+    """Fill the harvest for the members that the lanes can finish, and mark those in ``harvest.in_lanes``."""
+    if options["method"] not in ("auto", "explicit") or not members.are_numbers:
+        return
+    form = normal_form(model)
+    kept, fitted = (
+        tuple(name for name in form.outputs if name in names) for names in (wanted.trajectories, wanted.summarised)
+    )
+    plan = form.derived(lane_plan, machine.variant(), kept, fitted)
+    places = [form.number_symbols.index(model[name]) for name in members.columns]
+    if plan is None or not plan.shared_numbers.isdisjoint(places):
+        return
+    if not wanted.trajectories:
+        times = np.array([times[0], wanted.window[1]])
+    if options["dt"] is not None:
+        require_steps(float(times[-1] - times[0]) / options["dt"], len(form.states), "Leave dt out, or make it larger.")
+
+    def address(key: Any) -> int:
+        return harvest.arrays[key].ctypes.data if key in harvest.arrays else 0
+
+    numbers, width, sizes = form.numbers(model), plan.kernel.width, plan.sizes
+    rows = [*map(address, form.states), *[0] * (sizes["states"] - sizes["shown"]), *map(address, kept)]
+    sources = {name: index for index, name in enumerate(form.states)}
+    sources |= {name: sizes["channels"] + index for index, name in enumerate(fitted)}
+    breaks, landmarks = (of.within(times[0], times[-1], {"number": numbers}) for of in (plan.breaks, plan.landmarks))
+    shared = np.concatenate([breaks, landmarks])
+    order = np.argsort(shared, kind="stable")
+    tables = plan.tables | {
+        "trajectories": np.array(rows, np.uintp),
+        "summaries": np.array([address((name, kind)) for name in wanted.summarised for kind in SUMMARIES], np.uintp),
+        "series": np.array([sources[name] for name in wanted.summarised], np.intp),
+        "spares": np.array([state for state in plan.needed_states if not rows[state]], np.intp),
+        "places": np.array(places, np.intp),
+        "constants": plan.program.constants(numbers),
+        "shared_times": shared[order],
+        "shared_actions": np.where(order < len(breaks), BREAK, LANDMARK).astype(np.intp),
+        "times": np.concatenate([times, np.full(width, math.inf)]),
+    }
+    settings = {
+        "writes": bool(wanted.trajectories),
+        "may_be_stiff": options["method"] == "auto",
+        "opens": wanted.window[0],
+        "closes": wanted.window[1],
+        "rtol": options["rtol"],
+        "atol": options["atol"] or 0.0,
+        "longest_step": options["dt"] or math.inf,
+        "memory": min(memory_limit() / 64, 2.0**25),  # For each lane.
+    }
+    lanes = plan.kernel.Lanes(sizes, plan.program.addresses, tables, settings)
+
+    def run(start: int, stop: int, report: Report) -> None:
+        values = np.stack(list(members.part(start, stop).columns.values()), axis=1)
+        lanes.run(np.ascontiguousarray(values), start, harvest.in_lanes, report)
+
+    each = -(-members.count // threads)
+    size = each if threads == 1 else min(each, max(each // _BATCHES_PER_THREAD, _SHORTEST_BATCH))
+    share_out(run, members.count, min(-(-size // width) * width, _LONGEST_BATCH), threads, progress)

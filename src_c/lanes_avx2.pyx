@@ -1,0 +1,3 @@
+"""Members of a sweep in SIMD lanes: the avx2 variant."""
+
+include "lanes.pxi"

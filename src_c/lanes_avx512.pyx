@@ -1,0 +1,3 @@
+"""Members of a sweep in SIMD lanes: the avx512 variant."""
+
+include "lanes.pxi"

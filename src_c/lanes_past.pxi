@@ -1,0 +1,226 @@
+# Each lane's own history. Lanes are at different places in theirs, so a vector here holds several times of one lane.
+#
+# The records are those of history.pxd, but the first coefficient of an integral, which is zero, holds its total.
+
+cdef Py_ssize_t MOST_PAST_PIECES = 4000
+
+
+cdef inline vec lagged(const History* history, Py_ssize_t* cursor, Py_ssize_t place, vec times) noexcept nogil:
+    """A value at some ascending times, none of them after the last step."""
+    cdef Py_ssize_t number = cursor[0]
+    cdef const double* found = record(history, number)
+    while item(times, 0) < found[START] and number > history.first:
+        number -= 1
+        found = record(history, number)
+    cdef vec values = quartic(found + place, 1, (times - found[START]) * found[PACE])
+    while item(times, WIDTH - 1) > found[END]:
+        number += 1
+        found = record(history, number)
+        values = if_less(
+            times, splat(found[START]), values, quartic(found + place, 1, (times - found[START]) * found[PACE])
+        )
+    cursor[0] = number
+    return values
+
+
+cdef inline vec rise(const double* found, Py_ssize_t place, vec times) noexcept nogil:
+    cdef vec share = (times - found[START]) * found[PACE]
+    return share * (found[place + 1] + share * (found[place + 2] + share * (found[place + 3] + share * found[place + 4])))
+
+
+cdef inline vec integral(
+    const History* history, Py_ssize_t* cursor, Py_ssize_t place, vec times, double* passed, double* size
+) noexcept nogil:
+    """The integral from the start of the cursor's record to some times. `passed` is that to where the cursor moves."""
+    cdef Py_ssize_t number = cursor[0]
+    cdef const double* found = record(history, number)
+    cdef double total = 0
+    while item(times, 0) < found[START] and number > history.first:
+        number -= 1
+        found = record(history, number)
+        total -= found[place]
+        size[0] += fabs(found[place])
+    cdef vec values = total + rise(found, place, times)
+    while item(times, WIDTH - 1) > found[END]:
+        total += found[place]
+        size[0] += fabs(found[place])
+        number += 1
+        found = record(history, number)
+        values = if_less(times, splat(found[START]), values, total + rise(found, place, times))
+    cursor[0], passed[0] = number, total
+    return values
+
+
+cdef void sum_afresh(const History* history, Cursor* cursor, Py_ssize_t place) noexcept nogil:
+    cdef Py_ssize_t number
+    cursor.inner = cursor.removed = 0
+    for number in range(cursor.older, cursor.newer):
+        cursor.inner += record(history, number)[place]
+
+
+cdef inline vec read_at(const Lane* lane, const Read* read, Cursor* cursor, vec times, double now) noexcept nogil:
+    """A read, but for any part of it after `now`, which the generated code adds."""
+    cdef vec newer = vmin(times - read.near, splat(now))
+    if not read.is_window:
+        return lagged(&lane.history, &cursor.newer, read.place, newer)
+    cdef double gained, lost, size = 0
+    cdef vec older = vmin(times - read.far, splat(now))
+    newer = integral(&lane.history, &cursor.newer, read.place, newer, &gained, &size)
+    older = integral(&lane.history, &cursor.older, read.place, older, &lost, &size)
+    cdef vec values = read.weight * (cursor.inner - older + newer)
+    cursor.inner += gained - lost
+    cursor.removed += size
+    # Subtracting a wave leaves its rounding errors in the trough, so the sum starts afresh before they count.
+    if cursor.removed > 256 * fabs(cursor.inner):
+        sum_afresh(&lane.history, cursor, read.place)
+    return values
+
+
+cdef inline void fill_rows(Pack* pack, const double* shares, int count, vec* steps) noexcept nogil:
+    """The reads that the step needs, in `count` rows, at those shares of each lane's step."""
+    cdef unsigned lanes = pack.active
+    cdef Py_ssize_t k, reads = pack.task.reads
+    cdef int index, chunk, row
+    cdef Lane* lane
+    cdef vec times, values
+    cdef double now
+    cdef double* out
+    while lanes:
+        index = first_lane(lanes)
+        lanes &= lanes - 1
+        lane, now = &pack.lanes[index], at(&pack.t, index)[0]
+        for chunk in range((count + WIDTH - 1) // WIDTH):
+            times = now + (<const vec*>shares)[chunk] * at(steps, index)[0]
+            times = vmin(vmax(times, splat(at(&pack.early, index)[0])), splat(at(&pack.late, index)[0]))
+            for k in range(pack.task.stepping):
+                values = read_at(lane, &lane.reads[k], &lane.reads[k].stepping, times, now)
+                out = at(pack.rows + chunk * WIDTH * reads + k, index)
+                for row in range(min(<int>WIDTH, count - chunk * WIDTH)):
+                    out[row * reads * WIDTH] = item(values, row)
+
+
+cdef void read_now(Pack* pack, int index, double time) noexcept nogil:
+    """Every read of one lane at one time, in the first row."""
+    cdef Lane* lane = &pack.lanes[index]
+    cdef Py_ssize_t k
+    for k in range(pack.task.reads):
+        at(pack.rows + k, index)[0] = item(
+            read_at(lane, &lane.reads[k], &lane.reads[k].stepping, splat(time), at(&pack.t, index)[0]), 0
+        )
+
+
+cdef inline bint remember(Pack* pack, int index, double end, double pace) noexcept nogil:
+    """Add a lane's trial step to its history. Returns whether there was memory."""
+    cdef History* history = &pack.lanes[index].history
+    if is_full(history) and not make_room(pack, index):
+        return False
+    cdef double* piece = record(history, history.trial)
+    cdef const double* source
+    cdef Py_ssize_t k, j
+    piece[PACE] = pace
+    piece += HEAD
+    for k in range(pack.task.tracks):
+        source = at(pack.pieces + TERMS * pack.task.tracked[k], index)
+        for j in range(TERMS):
+            piece[j] = source[j * WIDTH]
+        if pack.task.tracked[k] >= pack.task.states:
+            piece[0] = at(pack.stage + pack.task.channels + pack.task.tracked[k], index)[0]
+        piece += TERMS
+    commit(history, end)
+    return True
+
+
+cdef bint make_room(Pack* pack, int index) noexcept nogil:
+    cdef History* history = &pack.lanes[index].history
+    return 24.0 * (history.mask + 1) * history.stride < pack.task.memory and enlarge(history)
+
+
+cdef void forget(Pack* pack, int index) noexcept nogil:
+    """Drop the steps that no read can reach. It goes by a lane's own steps, never by the room that others have left."""
+    cdef Lane* lane = &pack.lanes[index]
+    cdef double now = at(&pack.t, index)[0]
+    cdef Py_ssize_t k
+    forget_before(&lane.history, now - lane.longest_lag - 16 * blur(lane, now))
+    for k in range(pack.task.reads):
+        catch_up(&lane.history, &lane.reads[k].stepping, &lane.reads[k])
+        catch_up(&lane.history, &lane.reads[k].trailing, &lane.reads[k])
+
+
+cdef inline void catch_up(const History* history, Cursor* cursor, const Read* read) noexcept nogil:
+    cursor.newer = max(cursor.newer, history.first)
+    if read.is_window and cursor.older < history.first:
+        cursor.older = history.first
+        sum_afresh(history, cursor, read.place)
+
+
+cdef bint begin_history(Pack* pack, int index, const double* levels) noexcept nogil:
+    """Lay out the past before the initial time. `levels` are its values by track, if it is constant."""
+    cdef Lane* lane = &pack.lanes[index]
+    cdef Task* task = &pack.task
+    cdef double reach = lane.longest_lag + 16 * blur(lane, task.start)
+    cdef double* piece = record(&lane.history, 0)
+    cdef Py_ssize_t k
+    lane.history.first = lane.history.trial = 0
+    memset(piece, 0, lane.history.stride * sizeof(double))
+    piece[START], piece[PACE] = task.start - reach, 1 / reach
+    if task.past != NULL and lane.longest_lag > 0:
+        return fit_history(pack, index)
+    for k in range(task.tracks):
+        piece[HEAD + TERMS * k] = levels[k]
+        if task.tracked[k] >= task.states:
+            piece[HEAD + TERMS * k] = piece[HEAD + TERMS * k + 1] = levels[k] * (task.start - piece[START])
+    piece[PACE] = 1 / (task.start - piece[START])
+    commit(&lane.history, task.start)
+    return True
+
+
+cdef bint fit_history(Pack* pack, int index) noexcept nogil:
+    """Cover a history that is a smooth formula with quartics."""
+    cdef Task* task = &pack.task
+    cdef Lane* lane = &pack.lanes[index]
+    cdef double* piece = record(&lane.history, 0)
+    cdef double longest = lane.longest_lag / 16, h = longest, start, end, error
+    cdef vec fitted[TERMS]
+    cdef vec miss
+    cdef Py_ssize_t k, j, _trial
+    piece[START] = task.start - lane.longest_lag
+    for _trial in range(MOST_PAST_PIECES):
+        start = piece[START]
+        end = start + h if start + 1.01 * h < task.start else task.start
+        h, error = end - start, 1e-9
+        for j in range(SAMPLES):
+            task.past(smaller(start + SAMPLE_SHARES[j] * h, end), pack.own_constants, NULL, NULL, pack.numbers)
+            for k in range(task.tracks):
+                pack.samples[SAMPLES * k + j] = splat(pack.numbers[k])
+        for k in range(task.tracks):
+            miss = fit_quartic(fitted, pack.samples + SAMPLES * k, 1)
+            for j in range(TERMS):
+                piece[HEAD + TERMS * k + j] = item(fitted[j], 0)
+            if task.tracked[k] >= task.states:
+                miss += vabs(fitted[4]) * (1.0 / 700)   # What integrate_piece drops averages out within each piece.
+                integrate_piece(piece + HEAD + TERMS * k, h)
+            miss /= task.relative * sample_size(pack.samples + SAMPLES * k, 1) + (task.absolute + TINY)
+            if not isfinite(item(miss, 0)):
+                return False
+            error = larger(error, item(miss, 0))
+        if error <= 1:
+            if is_full(&lane.history) and not make_room(pack, index):
+                return False
+            record(&lane.history, lane.history.trial)[PACE] = 1 / h
+            piece = commit(&lane.history, end)
+            if end == task.start:
+                return True
+        h = smaller(longest, h * larger(0.1, smaller(4, 0.8 * rough_exp2(-0.2 * rough_log2(error)))))
+        if h < 4 * blur(lane, start):
+            break
+    return False
+
+
+cdef void integrate_piece(double* piece, double h) noexcept nogil:
+    """Replace a quartic by the integral of the nearest cubic, which has the same total."""
+    cdef double leading = piece[4]
+    piece[4] = h * (piece[3] + 2 * leading) / 4
+    piece[3] = h * (piece[2] - 9.0 / 7 * leading) / 3
+    piece[2] = h * (piece[1] + 2.0 / 7 * leading) / 2
+    piece[1] = h * (piece[0] - leading / 70)
+    piece[0] = piece[1] + piece[2] + piece[3] + piece[4]

@@ -1,0 +1,3 @@
+"""Members of a sweep in SIMD lanes: the plain variant."""
+
+include "lanes.pxi"

@@ -1,0 +1,121 @@
+# One trial step of all lanes, by the method and the error control of a single run.
+
+cdef inline void combine(
+    vec* out, const vec* y, const vec* k, Py_ssize_t w, int stage, vec h
+) noexcept nogil:
+    """The newest slope is added last, so that the rest need not wait for it."""
+    cdef Py_ssize_t i
+    cdef int j
+    cdef vec total, newest = h * STAGES[stage][stage - 1]
+    for i in range(w):
+        if stage == 1:
+            out[i] = y[i] + newest * k[i]
+            continue
+        total = STAGES[stage][0] * k[i]
+        for j in range(1, stage - 1):
+            total += STAGES[stage][j] * k[j * w + i]
+        out[i] = y[i] + h * total + newest * k[(stage - 1) * w + i]
+
+
+cdef inline vec weighted(const double* weights, const vec* k, Py_ssize_t w, int count) noexcept nogil:
+    cdef vec total = weights[0] * k[0]
+    cdef int j
+    for j in range(1, count):
+        total += weights[j] * k[j * w]
+    return total
+
+
+cdef inline void take_stage(Pack* pack, int stage, vec h, vec* time) noexcept nogil:
+    cdef Py_ssize_t w = pack.task.channels
+    cdef vec* state = pack.stage + (w if stage == 6 else 0)
+    combine(state, pack.y, pack.slopes, w, stage, h)
+    if stage < 6:
+        time[0] = vmin(vmax(pack.t + NODES[stage] * h, pack.early), pack.late)
+    pack.task.rates(
+        time, pack.constants, state, pack.rows + (min(stage, 5) - 1) * pack.task.reads, pack.slopes + stage * w
+    )
+
+
+cdef inline vec trial_step(Pack* pack, vec h, const double* shares) noexcept nogil:
+    """Fill the slopes and the pieces. Returns the error in units of the tolerance, or NaN if anything is not finite."""
+    cdef Task* task = &pack.task
+    cdef vec time, steps = h
+    if task.stepping:
+        fill_rows(pack, shares, STAGE_ROWS, &steps)
+    take_stage(pack, 1, h, &time)
+    take_stage(pack, 2, h, &time)
+    take_stage(pack, 3, h, &time)
+    take_stage(pack, 4, h, &time)
+    take_stage(pack, 5, h, &time)
+    take_stage(pack, 6, h, &time)
+
+    cdef Py_ssize_t i, w = task.channels
+    cdef const vec* k = pack.slopes
+    cdef vec* piece = pack.pieces
+    cdef vec error, scale, step_rise, first, last, leading, worst = splat(1e-30), total = splat(0)
+    for i in range(w):
+        error, leading = h * weighted(ERRORS, k + i, w, 7), h * weighted(QUARTIC, k + i, w, 7)
+        step_rise, first, last = h * weighted(STAGES[6], k + i, w, 6), h * k[i], h * k[6 * w + i]
+        if i < task.states:
+            scale = task.relative * vmax(vabs(pack.y[i]), vabs(pack.stage[w + i])) + (task.absolute + TINY)
+        else:
+            scale = task.relative * vmax(vabs(k[i]), vabs(k[6 * w + i])) + task.absolute
+            scale = TINY + (SIGNAL_SHARE / EXPLICIT_SHARE) * vmax(h, pack.spans[i]) * scale
+        if pack.young:
+            scale *= allowance(pack, i, h)
+        piece[0], piece[1], piece[4] = pack.y[i], first, leading
+        piece[2] = 3.0 * step_rise - 2.0 * first - last + leading
+        piece[3] = first + last - 2.0 * (step_rise + leading)
+        piece += TERMS
+        pack.scale[i], pack.ratios[i] = scale, vabs(error) / scale
+        worst = vmax(worst, pack.ratios[i])
+        total += error + scale
+    return vmin(worst, splat(1e30)) + 0.0 * total
+
+
+cdef inline vec size_now(const Pack* pack, Py_ssize_t channel) noexcept nogil:
+    return vabs(pack.y[channel] if channel < pack.task.states else pack.slopes[channel])
+
+
+cdef vec allowance(Pack* pack, Py_ssize_t channel, vec h) noexcept nogil:
+    """What leaves zero like a high power of time is judged by the size that it will soon have. Exactly 1 for others."""
+    cdef vec born = if_less(size_now(pack, channel), splat(UNDERFLOW), pack.t, pack.born[channel])
+    pack.born[channel] = born
+    cdef vec ahead = pack.youth / (pack.t - born + h)
+    return vmax(ahead * ahead, splat(1))
+
+
+cdef void blame(Pack* pack, int index, double h, double error) noexcept nogil:
+    """See whether the channel that refused a step is leaving zero like a power."""
+    cdef Lane* lane = &pack.lanes[index]
+    cdef Py_ssize_t i, worst = 0
+    cdef const double* ratios = at(pack.ratios, index)
+    for i in range(pack.task.channels):
+        if ratios[i * WIDTH] > ratios[worst * WIDTH]:
+            worst = i
+    if pack.young >> index & 1 or not lanes_less(size_now(pack, worst), splat(UNDERFLOW)) >> index & 1:
+        return
+    lane.refusals += 1
+    if lane.refusals > 8 or (lane.refusals > 1 and 0.7 < error / lane.last_refusal < 1.4):
+        at(&pack.youth, index)[0] = larger(h, 1e3 * blur(lane, at(&pack.t, index)[0]) / sqrt(pack.task.relative))
+        pack.young |= 1u << index
+        lane.refusals = 0
+        for i in range(pack.task.channels):
+            at(pack.born + i, index)[0] = -INFINITY
+    lane.last_refusal = error
+
+
+cdef void grow_up(Pack* pack, int index) noexcept nogil:
+    at(&pack.youth, index)[0] = 0
+    pack.young &= ~(1u << index)
+
+
+cdef double stiffness(Pack* pack, int index) noexcept nogil:
+    """The dominant rate, from the last two stages, which share their time."""
+    cdef Py_ssize_t i, w = pack.task.channels
+    cdef vec slopes = splat(0), states = splat(1e-30), weight
+    for i in range(pack.task.states):
+        weight = splat(1) / pack.scale[i]
+        slopes += vabs(pack.slopes[6 * w + i] - pack.slopes[5 * w + i]) * weight
+        states += vabs(pack.stage[w + i] - pack.stage[i]) * weight
+    return at(&slopes, index)[0] / at(&states, index)[0]
