@@ -1,0 +1,322 @@
+"""One run: sets the kernel up, leads it from break to break, and gathers the solution."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from cepi._kernels.diffusion import Stepper
+from cepi.compiler import graph, machine
+from cepi.compiler.mesh import Array, Mesh, fixed_shape, tape_of
+from cepi.errors import ModelError, SolverError
+from cepi.solve.diffusion import resolution, schemes, stops
+from cepi.solve.diffusion.code import Code, compiled
+from cepi.solve.diffusion.schemes import NEW, OLD
+from cepi.solve.diffusion.workspace import Workspace, doubles_needed
+from cepi.solve.limits import MOST_UPDATES, require_memory, require_steps
+from cepi.solve.reports import warn_negative, warn_underflow
+from cepi.solve.request import Request
+from cepi.solve.solution import Solution
+from cepi.solve.threads import available_threads
+
+REACHED, PAUSED, NEGATIVE, STUCK, NOT_FINITE = range(5)  # As in src_c/diffusion.pyx.
+
+_VALUES_PER_THREAD = 16_000  # With fewer, waking a thread costs more than it saves.
+_ROWS_PER_THREAD = 16
+_STEPS_BETWEEN_REVIEWS = (16, 256)
+_PATIENT_STEPS = 50_000  # Before the pace of a run is judged.
+
+
+class _TooCoarse(Exception):
+    """A default grid has turned out too coarse. The argument is a better one."""
+
+
+def run(request: Request) -> Solution:
+    """Solve a model that has a domain."""
+    code = request.form.derived(compiled, machine.variant())
+    shape = fixed_shape(request.form, request.cells)
+    if request.method == "euler":
+        return _Euler(request, code, shape or resolution.default_shape(request, code.coefficients), False).solve()
+    may_refine, shape = shape is None, shape or resolution.default_shape(request, code.coefficients)
+    while True:
+        try:
+            return _Run(request, code, shape, may_refine).solve()
+        except _TooCoarse as finer:
+            (shape,) = finer.args
+
+
+class _Run:
+    method = "stabilised Runge-Kutta"
+
+    def __init__(self, request: Request, code: Code, shape: tuple[int, ...], may_refine: bool) -> None:
+        form, times, count = request.form, request.times, len(request.form.states)
+        self.request, self.form, self.may_refine = request, form, may_refine
+        require_memory(
+            math.prod(shape) * len(times) * (count + len(form.outputs)) + doubles_needed(shape, count, code),
+            f"a grid of {' x '.join(map(str, shape))} cells with {len(times)} outputs",
+            "Use fewer cells or fewer output times.",
+        )
+        self.mesh = mesh = Mesh(form, request.numbers, shape)
+        diffusivities, initial = mesh.diffusivities(), resolution.initial_fields(request, mesh)
+        self.work = Workspace(mesh, code, diffusivities)
+        self.work.set_fields(OLD, initial)
+        self.out = np.empty((count, len(times), *shape))
+        self.out[:, 0] = initial
+        self.defined = np.empty((len(form.outputs), len(times), *shape))
+        self.threads = min(
+            request.threads or available_threads(),
+            max(min(mesh.size * count // _VALUES_PER_THREAD, self.work.rows // _ROWS_PER_THREAD), 1),
+        )
+        self.stepper = stepper = Stepper(
+            code.program.addresses,
+            code.program.constants(np.append(request.numbers, np.array(mesh.widths) ** -2)),
+            self.work.buffers,
+            self.work.data,
+            times,
+            self.out.reshape(count, len(times), self.work.rows, -1),
+            self.ladders(),
+            schemes.passes,
+            self.threads,
+            request.progress,
+        )
+        stepper.rtol, stepper.atol = request.rtol, request.atol or 0.0
+        exchange = sum(4 / width**2 for width, cells in zip(mesh.widths, shape, strict=True) if cells > 1)
+        stepper.diffusion_radius = exchange * diffusivities.max()
+        for leaf in form.guarded:
+            stepper.guard(leaf.value[1], True)
+        self.fronts = resolution.Fronts(request, mesh, diffusivities)
+        self.pulses = stops.pulses(request)
+        self.memory: Any = None
+        self.coarse: tuple[resolution.Coarseness, float] | None = None
+        self.alive = np.zeros(count, bool)
+        self.lost: dict[int, float] = {}
+
+    def ladders(self) -> tuple[schemes.Ladder, schemes.Ladder]:
+        method = self.request.method
+        return (
+            () if method == "stiff" else schemes.fourth_order_ladder(self.request.rtol),
+            () if method == "explicit" else schemes.second_order_ladder(),
+        )
+
+    @property
+    def fields(self) -> Array:
+        return self.work.fields(self.stepper.place(OLD))
+
+    def solve(self) -> Solution:
+        self.review()
+        with self.crew():
+            try:
+                self.integrate()
+            except SolverError as error:
+                error.solution = self.solution()
+                raise
+            finally:
+                self.stepper.memory = None  # It points back at the stepper.
+        self.review()
+        resolution.warn_if_unseen(self.request, self.mesh, self.out[:, 0])
+        if self.coarse:
+            resolution.warn_coarse(self.mesh, *self.coarse)
+        return self.solution()
+
+    @contextmanager
+    def crew(self) -> Iterator[None]:
+        helpers = []
+        try:
+            for number in range(1, self.threads):
+                helper = threading.Thread(target=self.stepper.serve, args=(number,), name="cepi", daemon=True)
+                helper.start()
+                helpers.append(helper)
+            yield
+        finally:
+            self.stepper.dismiss()
+            for helper in helpers:
+                helper.join()
+
+    def integrate(self) -> None:
+        request, stepper = self.request, self.stepper
+        span, near = request.times[-1] - request.times[0], stops.blur(request)
+        if request.dt:
+            require_steps(span / request.dt, self.mesh.size, "Use a larger dt, or leave it out.")
+        stepper.h = span * 1e-4
+        # A rate that varies in time may do so unseen by a step that spans much of the run.
+        timed = any(rate.depends & graph.TIME for rate in self.form.rates.states)
+        stepper.longest = request.dt or (span / 50 if timed else span)
+        if self.form.reads:
+            from cepi.solve.diffusion.memory import Memory
+
+            stepper.memory = self.memory = Memory(request, self.mesh, self.work, stepper, self.defined)
+        self.pulse(stepper.t)
+        reviewed, (pause, longest_pause) = 0, _STEPS_BETWEEN_REVIEWS
+        for number, stop in enumerate(stops.stops(request, [time for time, _ in self.pulses])):
+            if 0 < number < 20:
+                self.review()
+            margin = min(near, (stop - stepper.t) / 2)
+            self.begin(stepper.t + margin, stop - margin)
+            while stepper.t < stop:
+                self.heed(stepper.advance(stop, reviewed + pause - stepper.steps))
+                if stepper.steps >= reviewed + pause:
+                    reviewed, pause = stepper.steps, min(2 * pause, longest_pause)
+                    self.review()
+                    self.check_pace()
+            self.pulse(stop)
+
+    def begin(self, earliest: float, latest: float) -> None:
+        if self.memory:
+            self.memory.begin(earliest, latest)
+        self.stepper.begin(earliest, latest)
+
+    def pulse(self, until: float) -> None:
+        """Apply the pulses that are due, and bring an output at this instant up to date."""
+        stepper, t = self.stepper, self.stepper.t
+        while self.pulses and self.pulses[0][0] <= until:
+            jump = self.form.jumps[self.pulses.pop(0)[1]]
+            reads = self.memory.now(t, self.fields) if self.memory else {}
+            change = self.mesh.values(jump.changes.states, time=t, state=self.fields, read=reads)
+            if not np.isfinite(change).all():
+                raise SolverError(f"{jump.label} is NaN or infinite at t = {t:.6g}. Check its amount.")
+            self.work.set_fields(stepper.place(OLD), self.fields + change)
+            for field in (leaf.value[1] for leaf in self.form.guarded):
+                if self.fields[field].min() < -10 * self.request.rtol * np.abs(change[field]).max() < 0:
+                    self.report_negative(field, t, self.fields[field].argmin())
+        last = stepper.written - 1
+        if abs(self.request.times[last] - t) <= stops.blur(self.request):
+            self.out[:, last] = self.fields
+            if self.memory:
+                self.memory.define_now(last, self.fields)
+
+    def heed(self, status: int) -> None:
+        stepper = self.stepper
+        name = self.form.states[stepper.culprit]
+        if status == NEGATIVE:
+            after, before = self.fields[stepper.culprit], self.work.fields(stepper.place(NEW))[stepper.culprit]
+            cell = after.argmin()
+            fall = before.flat[cell] - after.flat[cell]
+            since = min(-after.flat[cell] / fall, 1.0) if fall > 0 else 1.0
+            self.report_negative(stepper.culprit, stepper.t - since * stepper.taken, cell)
+        elif status in (STUCK, NOT_FINITE):
+            raise SolverError(self.failure(name, status))
+
+    def failure(self, name: str, status: int) -> str:
+        field = self.fields[self.stepper.culprit]
+        if status == NOT_FINITE:
+            return (
+                f"the rate of {name} is NaN or infinite just after t = {self.stepper.t:.6g}, where {name} lies between "
+                f"{field.min():.6g} and {field.max():.6g}. Look for 0/0 in empty cells, and for the root or logarithm "
+                "of a negative value; guard it as in where(N > 0, S * I / N, 0)."
+            )
+        cell = np.abs(field).argmax()
+        return (
+            f"no step is short enough at t = {self.stepper.t:.6g}, where {name} is {field.flat[cell]:.6g} at "
+            f"{self.mesh.place(cell)}. The solution blows up, or a rate is singular there."
+        )
+
+    def report_negative(self, field: int, time: float, cell: Any) -> None:
+        self.stepper.guard(field, False)
+        warn_negative(self.form.states[field], time, f"It is lowest at {self.mesh.place(cell)}.")
+
+    def review(self) -> None:
+        """Fit the error control to the fronts, and see whether the grid still resolves them."""
+        stepper, fields, widths = self.stepper, self.fields, self.mesh.widths
+        self.fronts.measure(stepper.t, fields)
+        for field, rate in enumerate(self.fronts.decay_rates()):
+            stepper.set_decay(field, math.exp(-rate * widths[0]), math.exp(-rate * widths[-1]))
+        started = stepper.t > self.request.times[0]
+        if self.may_refine and (found := self.fronts.coarseness(fields, resolution.WANTED[len(widths)], started)):
+            if finer := resolution.refined(self.request, self.mesh.shape, found.factor):
+                raise _TooCoarse(finer)
+            self.may_refine = False
+        if not self.coarse and (found := self.fronts.coarseness(fields, resolution.TOLERABLE, started)):
+            self.coarse = found, stepper.t
+        self.note_underflow(fields)
+
+    def note_underflow(self, fields: Array) -> None:
+        """A field that has died out of a double's range matters only if it could grow again."""
+        alive = np.array([field.max() > 1e-290 for field in fields])
+        for field in np.flatnonzero(self.alive & ~alive & (self.fields.reshape(len(alive), -1).min(axis=1) > -1e-290)):
+            self.lost.setdefault(field, self.stepper.t)
+        self.alive = alive
+        if self.lost and self.fronts.growth > 0 and self.stepper.steps > 1000:
+            field, time = self.lost.popitem()
+            self.lost.clear()
+            warn_underflow(self.form.states[field], time)
+
+    def check_pace(self) -> None:
+        stepper, (start, end) = self.stepper, self.request.times[[0, -1]]
+        if stepper.steps < _PATIENT_STEPS:
+            return
+        ahead = (end - stepper.t) / max(stepper.h, (stepper.t - start) / stepper.steps * 1e-3)
+        if ahead * stepper.evaluations / stepper.steps * (self.out[:, 0].size + 500) > MOST_UPDATES / 10:
+            raise SolverError(
+                f"at t = {stepper.t:.6g} the steps are only {stepper.h:.3g} long, because of "
+                f"{self.form.states[stepper.culprit]}, and the run would take hours. If a `where` on a state flips back "
+                "and forth, make it smooth, as with tanh. Otherwise use a larger rtol or atol, or fewer cells."
+            )
+
+    def solution(self) -> Solution:
+        stepper, form, mesh = self.stepper, self.form, self.mesh
+        times = self.request.times[: stepper.written]
+        if form.outputs and not (self.memory and self.memory.defines):
+            tape, each = form.derived(tape_of, tuple(form.outputs.values())), max(2**16 // mesh.size, 1)
+            for first in range(0, len(times), each):
+                part = slice(first, min(first + each, len(times)))
+                at = times[part].reshape(-1, *[1] * len(mesh.shape))
+                for target, value in zip(self.defined, tape(**mesh.inputs, time=at, state=self.out[:, part]), strict=True):
+                    target[part] = value
+        names, arrays = (*form.states, *form.outputs), (*self.out, *self.defined)
+        values = {name: array[: len(times)] for name, array in zip(names, arrays, strict=True)}
+        stats = {"steps": stepper.steps, "rejected": stepper.rejected, "evaluations": stepper.evaluations}
+        stats |= {"second_order_steps": stepper.second_order_steps, "threads": self.threads}
+        axes = dict(zip("xy", mesh.centres, strict=False))
+        return Solution(self.request.model, times, values, self.method, stats | {"cells": mesh.shape}, **axes)
+
+
+class _Euler(_Run):
+    method = "euler"
+
+    def ladders(self) -> tuple[schemes.Ladder, schemes.Ladder]:
+        return ((1, 2.0),), ()
+
+    def integrate(self) -> None:
+        from cepi.solve.grid.axes import in_steps
+
+        request, stepper, (start, end) = self.request, self.stepper, self.request.times[[0, -1]]
+        stepper.h = dt = self.checked_step()
+        require_steps((end - start) / dt, self.mesh.size, "Use a larger dt, a shorter run or fewer cells.")
+        last = math.ceil(in_steps(end - start, dt))
+        if self.form.reads:
+            from cepi.solve.diffusion.levels import Levels
+
+            stepper.memory = self.memory = Levels(request, self.mesh, self.work, stepper, self.defined)
+        self.pulses = [(math.ceil(in_steps(time - start, dt)), index) for time, index in self.pulses]
+        self.pulse(0)
+        self.begin(-math.inf, math.inf)
+        for level in sorted({int(level) for level, _ in self.pulses} | {last * k // 8 for k in range(1, 9)}):
+            while stepper.steps < level:
+                self.heed(stepper.march(level))
+            self.pulse(level)
+            self.review()
+
+    def checked_step(self) -> float:
+        dt, radius = self.request.dt, self.stepper.diffusion_radius
+        if dt is None:
+            raise ModelError('method="euler" needs a time step. Give one, as in dt=0.01.')
+        if dt * radius > 2 * (1 + 1e-12):
+            digit = 10 ** (math.floor(math.log10(2 / radius)) - 3)
+            bound = "dx^2 / (2 D)" if len(self.mesh.shape) == 1 else "1 / (2 D (1/dx^2 + 1/dy^2))"
+            raise ModelError(
+                f"dt = {dt:g} breaks explicit Euler's stability bound dt <= {bound}. With "
+                f"{' x '.join(map(str, self.mesh.shape))} cells the largest safe dt is "
+                f'{math.floor(2 / radius / digit + 1e-9) * digit:.4g}. Use that or less, fewer cells, or method="auto".'
+            )
+        return dt
+
+    def failure(self, name: str, status: int) -> str:
+        return (
+            f"{name} is NaN or infinite at t = {self.stepper.t + self.stepper.h:.6g}. Either a rate is not defined "
+            f"there, the solution blows up, or dt = {self.stepper.h:g} is too large for the reactions."
+        )

@@ -1,0 +1,81 @@
+"""The arrays that the kernel works in.
+
+A row holds one line of cells along the last axis for each field, and one dimension is a single row. Lines start on a
+cache line and have ghost cells at both ends.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cepi.compiler.mesh import Array, Mesh
+from cepi.solve.diffusion.code import MARGIN, PATCH, READ_TERMS, Code
+from cepi.solve.diffusion.schemes import BUFFERS
+
+_SKEW = 9 * MARGIN  # Buffers a multiple of 4096 bytes apart would make loads wait for unrelated stores.
+
+
+def _layout(shape: tuple[int, ...]) -> tuple[int, int]:
+    return math.prod(shape[:-1]), -(-shape[-1] // PATCH) * PATCH + MARGIN
+
+
+def doubles_needed(shape: tuple[int, ...], fields: int, code: Code) -> int:
+    rows, stride = _layout(shape)
+    return rows * stride * ((BUFFERS + 3) * fields + 2 * code.lines)
+
+
+def _aligned_zeros(size: int) -> Array:
+    memory = np.zeros(size + MARGIN)
+    start = -memory.ctypes.data // 8 % MARGIN
+    return memory[start : start + size]
+
+
+class Workspace:
+    """The buffers of the stages, and the data that cepi/solve/diffusion/code.py describes."""
+
+    def __init__(self, mesh: Mesh, code: Code, diffusivities: Array) -> None:
+        self._mesh, self._code, self._fields = mesh, code, len(diffusivities)
+        self.rows, self._stride = _layout(mesh.shape)
+        size = self.rows * (MARGIN + self._fields * self._stride)
+        memory = _aligned_zeros(BUFFERS * (size + _SKEW)).reshape(BUFFERS, -1)
+        self.buffers = [part[:size].reshape(self.rows, -1) for part in memory]
+        self._views = [self._cells(self._lines(buffer)) for buffer in self.buffers]
+        self.data = _aligned_zeros(self.rows * code.lines * self._stride).reshape(self.rows, code.lines, self._stride)
+        self._fill(self.data, code.coefficients.stacked(mesh.shape, **mesh.inputs))
+        for field, first in code.faces.items():
+            self._fill_faces(first, diffusivities[field])
+
+    def fields(self, buffer: int) -> Array:
+        """A view of shape ``(fields, *mesh.shape)``."""
+        return self._views[buffer]
+
+    def set_fields(self, buffer: int, values: Array) -> None:
+        lines = self._lines(self.buffers[buffer])
+        self._fill(lines, values)
+        self.buffers[buffer][:, MARGIN - 1 : -1 : self._stride] = lines[:, :, 0]
+
+    def set_read(self, index: int, terms: Array) -> None:
+        first = self._code.reads[index]
+        self._fill(self.data[:, first : first + READ_TERMS], terms)
+
+    def _lines(self, buffer: Array) -> Array:
+        return buffer[:, MARGIN:].reshape(self.rows, self._fields, self._stride)
+
+    def _cells(self, lines: Array) -> Array:
+        cells = lines[:, :, : self._mesh.shape[-1]]
+        return cells[0] if len(self._mesh.shape) == 1 else cells.transpose(1, 0, 2)
+
+    def _fill(self, lines: Array, values: Array) -> None:
+        """Vectors run past the last cell, so they find copies of it there."""
+        lines, count = lines[:, : len(values)], self._mesh.shape[-1]
+        self._cells(lines)[:] = values
+        lines[:, :, count : self._stride - MARGIN + 1] = lines[:, :, count - 1 : count]
+
+    def _fill_faces(self, first: int, diffusivity: Array) -> None:
+        mesh = self._mesh
+        self.data[:, first, : mesh.shape[-1] + 1] = mesh.conductances(diffusivity, -1)
+        if len(mesh.shape) == 2:
+            across = mesh.conductances(diffusivity, 0)
+            self._fill(self.data[:, first + 1 :], np.array([across[:-1], across[1:]]))

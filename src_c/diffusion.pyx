@@ -1,0 +1,369 @@
+"""The time loop of reaction-diffusion models: stabilised Runge-Kutta steps under error control, or Euler's."""
+
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from cpython.pythread cimport (
+    WAIT_LOCK,
+    PyThread_acquire_lock,
+    PyThread_allocate_lock,
+    PyThread_free_lock,
+    PyThread_release_lock,
+)
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, cbrt, ceil, fabs, pow, sqrt
+
+from cepi._kernels.watch cimport Watch, check, start_watch
+from cepi._kernels.wavefront cimport BUFFERS, MARGIN, PATCH, Blend, Grid, Job, Pass, Stage, Survey, cross, serve
+
+cdef enum:
+    OLD, NEW, OLD_SLOPE, NEW_SLOPE  # The first buffers, as in cepi/solve/diffusion/schemes.py.
+
+cdef enum:
+    ERROR, SIZE, CHANGE, DEFICIT, MEASURES  # What the survey finds for each field. The stiffness comes last.
+
+cdef enum:
+    REACHED, PAUSED, NEGATIVE, STUCK, NOT_FINITE
+
+cdef enum:
+    FOURTH, SECOND  # The families of schemes.
+
+cdef enum:
+    RUNGS = 64
+    TRIAL_STEPS = 24
+    FIRST_PATIENCE = 60  # Steps before the other family gets a trial.
+
+cdef double SAFETY = 0.87
+cdef double SMALLEST = 1e-290  # Below this, flushing to zero spoils relative errors.
+cdef double LARGEST = 1e300    # The survey's stand-in for NaN and infinity.
+cdef double CACHE_DOUBLES = 25000
+
+
+cdef struct Rung:
+    double reach  # The greatest step times spectral radius for which it is stable.
+    Py_ssize_t stages, length
+    const Pass* passes
+
+
+cdef struct Field:
+    double decay[2]  # Of the error's allowance, from one row and from one patch to the next.
+    double size, change, deficit, peak
+    bint guarded, empty
+
+
+cdef inline double* address(array) except? NULL:
+    return <double*><size_t>array.ctypes.data
+
+
+cdef class Stepper:
+    """The state of one run. cepi/solve/diffusion/ owns the arrays and documents their layout."""
+
+    cdef public double t, h, rtol, atol, diffusion_radius, longest
+    cdef public object memory
+    cdef readonly double reaction_radius, taken
+    cdef readonly Py_ssize_t steps, rejected, evaluations, written, culprit, second_order_steps
+    cdef Grid grid
+    cdef Job* jobs
+    cdef Field* fields
+    cdef Rung ladders[2][RUNGS]
+    cdef int heights[2]
+    cdef Rung* rung
+    cdef int threads, family, failures
+    cdef Py_ssize_t patches, outputs, patience, waited, trial
+    cdef double rival_cost, rival_step, strictness, pace
+    cdef double* envelope
+    cdef double* times
+    cdef double* out
+    cdef Watch watch
+    cdef object passes, owned
+
+    def __init__(self, addresses, constants, buffers, data, times, out, ladders, passes, int threads, progress):
+        cdef Grid* grid = &self.grid
+        cdef int k
+        self.owned, self.passes = (constants, buffers, data, times, out, progress), passes
+        grid.stage, grid.blend = <Stage><size_t>addresses["stage"], <Blend><size_t>addresses["blend"]
+        grid.survey = <Survey><size_t>addresses["survey"]
+        grid.constants, grid.data, grid.data_size = address(constants), address(data), data[0].size
+        for k in range(BUFFERS):
+            grid.buffers[k] = address(buffers[k])
+        grid.fields, self.outputs, grid.rows, grid.cells = out.shape
+        self.patches = (grid.cells + PATCH - 1) // PATCH
+        grid.stride, grid.findings_size = self.patches * PATCH + MARGIN, self.patches * (MEASURES * grid.fields + 1)
+        grid.findings = <double*>PyMem_Calloc(grid.rows * grid.findings_size, sizeof(double))
+        self.envelope = <double*>PyMem_Calloc(grid.rows * self.patches, sizeof(double))
+        self.fields = <Field*>PyMem_Calloc(grid.fields, sizeof(Field))
+        self.jobs = <Job*>PyMem_Calloc(threads, sizeof(Job))
+        if not (grid.findings and self.envelope and self.fields and self.jobs):
+            raise MemoryError
+        for k in range(threads):
+            self.threads = k + 1
+            self.jobs[k].given, self.jobs[k].done = PyThread_allocate_lock(), PyThread_allocate_lock()
+            PyThread_acquire_lock(self.jobs[k].given, WAIT_LOCK)
+            PyThread_acquire_lock(self.jobs[k].done, WAIT_LOCK)
+        for family in (FOURTH, SECOND):
+            self.heights[family] = min(len(ladders[family]), RUNGS)
+            for k in range(self.heights[family]):
+                self.ladders[family][k].stages, self.ladders[family][k].reach = ladders[family][k]
+        self.family = FOURTH if self.heights[FOURTH] else SECOND
+        self.times, self.out, self.watch = address(times), address(out), start_watch(progress)
+        self.t, self.written, self.longest = self.times[0], 1, INFINITY
+        self.patience, self.strictness = FIRST_PATIENCE, 1
+
+    def __dealloc__(self):
+        for k in range(self.threads):
+            PyThread_free_lock(self.jobs[k].given)
+            PyThread_free_lock(self.jobs[k].done)
+        PyMem_Free(self.jobs)
+        PyMem_Free(self.fields)
+        PyMem_Free(self.envelope)
+        PyMem_Free(self.grid.findings)
+
+    def serve(self, int thread):
+        """Be helping thread number `thread`, from 1, until `dismiss` is called."""
+        with nogil:
+            serve(&self.grid, &self.jobs[thread])
+
+    def dismiss(self):
+        for k in range(1, self.threads):
+            self.jobs[k].first = NULL
+            PyThread_release_lock(self.jobs[k].given)
+
+    def place(self, int role):
+        """Which of the buffers now has that role."""
+        return role if role > NEW else role ^ (self.steps & 1)
+
+    def guard(self, Py_ssize_t field, bint guarded):
+        """Set whether `advance` returns when the field goes negative."""
+        self.fields[field].guarded = guarded
+
+    def set_decay(self, Py_ssize_t field, double by_row, double by_cell):
+        """Let a field's error be as large as its tolerance at any other place, times these factors for each cell."""
+        self.fields[field].decay[0], self.fields[field].decay[1] = by_row, pow(by_cell, <double>PATCH)
+
+    def sweep(self):
+        """Compute the step under way. `memory.attempt` calls this once it has filled in the reads."""
+        with nogil:
+            self.run_passes()
+
+    def begin(self, double earliest, double latest):
+        """Start a stretch without breaks, in which the rates are evaluated only between those two times."""
+        self.grid.earliest, self.grid.latest, self.grid.noise = earliest, latest, 100 * DBL_EPSILON / self.rtol
+        self.choose(0)
+        self.attempt(0)
+        self.measure()
+        self.note_state()
+
+    def advance(self, double stop, Py_ssize_t most_steps):
+        """Take adaptive steps towards `stop`, and return why that ended."""
+        cdef int status
+        with nogil:
+            status = self.adapt(stop, self.steps + most_steps)
+        return status
+
+    def march(self, Py_ssize_t last_step):
+        """Take steps of `h` with the lowest scheme until there have been `last_step`, and return why that ended."""
+        cdef int status = REACHED
+        with nogil:
+            while self.steps < last_step and status == REACHED:
+                self.attempt(self.h)
+                if self.measure() >= LARGEST:
+                    status = NOT_FINITE
+                else:
+                    status = self.accept(self.times[0] + (self.steps + 1) * self.h, False)
+        return status
+
+    cdef int adapt(self, double stop, Py_ssize_t last_step) except -1 nogil:
+        cdef double h, error, factor, count, radius
+        cdef int status = REACHED
+        while self.t < stop and status == REACHED:
+            if self.steps >= last_step:
+                return PAUSED
+            radius = self.diffusion_radius + 1.2 * self.reaction_radius
+            h = self.stable_step(radius)
+            count = ceil((stop - self.t) / h * (1 - 1e-12))
+            if count <= 3:
+                h = (stop - self.t) / max(count, 1)
+            self.choose(h * radius * (1 - 1e-9))
+            error = self.attempt(h)
+            error = max(error, self.measure())
+            if self.family == SECOND:  # Its errors add up over many more steps.
+                factor = SAFETY / cbrt(max(error / self.strictness, 1e-9))
+                error /= self.strictness
+            else:
+                factor = SAFETY / sqrt(sqrt(max(error, 1e-12)))
+            if error <= 1:
+                status = self.accept(stop if count <= 1 else self.t + h, True)
+                factor = min(factor, 1.0 if self.failures else 4.0)
+                self.h = max(self.h, h * factor) if count <= 3 and factor >= 1 else h * factor
+                self.failures = 0
+                self.compete(radius)
+            else:
+                self.rejected += 1
+                self.failures += 1
+                self.h = h * max(factor, 0.1)
+                if self.h < max(4 * DBL_EPSILON * fabs(self.t), 1e-200):
+                    return NOT_FINITE if error >= LARGEST else STUCK
+        return status
+
+    cdef double stable_step(self, double radius) noexcept nogil:
+        cdef double h = min(self.h, self.longest)
+        cdef double reach = self.ladders[self.family][self.heights[self.family] - 1].reach
+        return reach / radius if h * radius > reach else h
+
+    cdef Rung* lowest(self, double reach) noexcept nogil:
+        cdef int k = 0
+        while k + 1 < self.heights[self.family] and self.ladders[self.family][k].reach < reach:
+            k += 1
+        return &self.ladders[self.family][k]
+
+    cdef int choose(self, double reach) except -1 nogil:
+        self.rung = self.lowest(reach)
+        if self.rung.passes == NULL:
+            with gil:
+                table = self.passes(self.family, self.rung.stages)
+                self.rung.passes, self.rung.length = <const Pass*>address(table), len(table)
+        return 0
+
+    cdef void compete(self, double radius) noexcept nogil:
+        """Now and then give the other family some steps, and keep the cheaper one."""
+        cdef double h = self.stable_step(radius), cost = (self.lowest(h * radius).stages + 3) / h
+        cdef double strict = min(max(0.3 * sqrt(self.rtol), 300 * DBL_EPSILON / self.rtol), 1.0)
+        # The second order tightens its tolerance by degrees, while the roughness that the fourth has left dies away.
+        self.strictness = max(0.6 * self.strictness, strict)
+        if self.trial:
+            self.trial -= 1
+            if not self.trial and cost > self.rival_cost:
+                self.family, self.h, self.patience = 1 - self.family, self.rival_step, 2 * self.patience
+            elif not self.trial:
+                self.patience = FIRST_PATIENCE
+            return
+        self.waited += 1
+        if self.waited < self.patience or not self.heights[1 - self.family]:
+            return
+        if self.family == SECOND or (h * radius > 4 and self.pace < 2 * cbrt(15 * strict * self.rtol)):
+            self.family, self.trial, self.waited, self.strictness = 1 - self.family, TRIAL_STEPS, 0, 1
+            self.rival_cost, self.rival_step = cost, h
+
+    cdef double attempt(self, double h) except -1 nogil:
+        """Compute a step, and return the error that its reads add."""
+        self.grid.t, self.grid.h = self.t, h
+        if self.memory is None:
+            self.run_passes()
+            return 0
+        with gil:
+            return self.memory.attempt(self.t, h)
+
+    cdef int run_passes(self) except -1 nogil:
+        cdef Grid* grid = &self.grid
+        cdef const Pass* first = self.rung.passes
+        cdef const Pass* last = first + self.rung.length
+        cdef const Pass* end = first
+        cdef Py_ssize_t size = grid.fields * grid.stride
+        cdef Py_ssize_t depth = min(max(<Py_ssize_t>(CACHE_DOUBLES / size), 3), max(grid.rows // self.threads // 2, 1))
+        cdef double done = (self.t - self.times[0]) / (self.times[self.outputs - 1] - self.times[0])
+        while first < last:
+            while end < last and end.level < first.level + depth:
+                end += 1
+            cross(grid, first, end, self.jobs, self.threads)
+            check(&self.watch, (end - first) * grid.rows * size, done)
+            first = end
+        self.evaluations += self.rung.stages + 1 if self.heights[FOURTH] + self.heights[SECOND] > 1 else 1
+        return 0
+
+    cdef double measure(self) noexcept nogil:
+        """The step's error as a share of what is allowed."""
+        cdef Py_ssize_t k, at, count = self.grid.rows * self.patches, width = MEASURES * self.grid.fields + 1
+        cdef double worst = 0, faintest = LARGEST, floor, error
+        cdef const double* found
+        cdef Field* field
+        for k in range(self.grid.fields):
+            if not self.fields[k].empty and self.fields[k].peak > 0:
+                faintest = min(faintest, self.fields[k].peak)
+        for k in range(self.grid.fields):
+            field, found = &self.fields[k], self.grid.findings + MEASURES * k
+            field.size = field.change = field.deficit = error = 0
+            for at in range(count):
+                self.envelope[at] = found[at * width + SIZE]
+                field.size = max(field.size, self.envelope[at])
+                field.change = max(field.change, found[at * width + CHANGE])
+                field.deficit = max(field.deficit, found[at * width + DEFICIT])
+                error = max(error, found[at * width + ERROR])
+            if max(error, field.size) >= LARGEST:
+                self.culprit = k
+                return LARGEST
+            # No step is short enough for relative accuracy where a field first leaves zero.
+            floor = field.size if self.failures > 3 else 0
+            if field.empty:
+                floor = max(field.size, 1e-6 * (faintest if faintest < LARGEST else 1))
+            self.spread(field)
+            floor = self.atol + self.rtol * max(floor, SMALLEST)
+            for at in range(count):
+                if found[at * width + ERROR] > worst * (floor + self.rtol * self.envelope[at]):
+                    worst, self.culprit = found[at * width + ERROR] / (floor + self.rtol * self.envelope[at]), k
+        return min(worst, LARGEST / 2)
+
+    cdef void spread(self, const Field* field) noexcept nogil:
+        """Raise the envelope so that it nowhere falls faster than the field's decay."""
+        cdef Py_ssize_t row, at, patches = self.patches
+        cdef double* line = self.envelope
+        cdef double by_row = field.decay[0], by_patch = field.decay[1]
+        for row in range(self.grid.rows):
+            for at in range(row * patches + 1, (row + 1) * patches):
+                line[at] = max(line[at], by_patch * line[at - 1], SMALLEST)
+            for at in range((row + 1) * patches - 2, row * patches - 1, -1):
+                line[at] = max(line[at], by_patch * line[at + 1], SMALLEST)
+        for at in range(patches, self.grid.rows * patches):
+            line[at] = max(line[at], by_row * line[at - patches], SMALLEST)
+        for at in range((self.grid.rows - 1) * patches - 1, -1, -1):
+            line[at] = max(line[at], by_row * line[at + patches], SMALLEST)
+
+    cdef int note_state(self) noexcept nogil:
+        """Take in the survey of a state that stands, and return whether a guarded field is negative."""
+        cdef Py_ssize_t k, width = MEASURES * self.grid.fields + 1
+        cdef double stiffness = 0
+        cdef int status = REACHED
+        cdef Field* field
+        for k in range(self.grid.rows * self.patches):
+            stiffness = max(stiffness, self.grid.findings[k * width + width - 1])
+        self.reaction_radius, self.pace = sqrt(stiffness), 0
+        for k in range(self.grid.fields):
+            field = &self.fields[k]
+            field.empty, field.peak = field.size == 0, max(field.peak, field.size)
+            self.pace = max(self.pace, field.change / (field.size + self.atol / self.rtol + SMALLEST))
+            if field.guarded and field.deficit > 10 * self.atol + min(10 * self.rtol, 0.01) * field.peak + SMALLEST:
+                self.culprit, status = k, NEGATIVE
+        return status
+
+    cdef int accept(self, double t, bint cubic) except -1 nogil:
+        cdef Grid* grid = &self.grid
+        while self.written < self.outputs and self.times[self.written] <= t:
+            self.write((self.times[self.written] - self.t) / (t - self.t), cubic)
+            self.written += 1
+            check(&self.watch, grid.rows * grid.fields * grid.stride, <double>self.written / self.outputs)
+        if self.memory is not None:
+            with gil:
+                self.memory.accept(self.t, t)
+        grid.buffers[OLD], grid.buffers[NEW] = grid.buffers[NEW], grid.buffers[OLD]
+        self.t, self.taken = t, grid.h
+        self.steps += 1
+        self.second_order_steps += self.family == SECOND
+        return self.note_state()
+
+    cdef void write(self, double theta, bint cubic) noexcept nogil:
+        """Interpolate the next output: by Hermite's cubic, or by a line."""
+        cdef Grid* grid = &self.grid
+        cdef double rise = theta * theta * (3 - 2 * theta) if cubic else theta
+        cdef double early = cubic * grid.h * theta * (1 - theta) ** 2
+        cdef double late = cubic * grid.h * theta * theta * (theta - 1)
+        cdef const double* old = grid.buffers[OLD]
+        cdef const double* new = grid.buffers[NEW]
+        cdef const double* old_slope = grid.buffers[OLD_SLOPE]
+        cdef const double* new_slope = grid.buffers[NEW_SLOPE]
+        cdef double* out
+        cdef Py_ssize_t field, row, at, start
+        for field in range(grid.fields):
+            for row in range(grid.rows):
+                start = (row + 1) * MARGIN + (row * grid.fields + field) * grid.stride
+                out = self.out + ((field * self.outputs + self.written) * grid.rows + row) * grid.cells
+                for at in range(start, start + grid.cells):
+                    out[at - start] = (1 - rise) * old[at] + rise * new[at] + (
+                        early * old_slope[at] + late * new_slope[at]
+                    )
