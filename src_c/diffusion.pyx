@@ -238,7 +238,7 @@ cdef class Stepper:
         self.waited += 1
         if self.waited < self.patience or not self.heights[1 - self.family]:
             return
-        if self.family == SECOND or (h * radius > 4 and self.pace < 2 * cbrt(15 * strict * self.rtol)):
+        if self.family == SECOND or (h * radius > 4 and self.pace < 0.3 * cbrt(15 * strict * self.rtol)):
             self.family, self.trial, self.waited, self.strictness = 1 - self.family, TRIAL_STEPS, 0, 1
             self.rival_cost, self.rival_step = cost, h
 

@@ -11,10 +11,11 @@ from cepi.models.infection_age import kermack_mckendrick, siq_relapse, siqri, si
 from cepi.models.populations import di_blasio, gurtin_maccamy, lotka_mckendrick, recruitment, sinestrari
 from cepi.models.protection import spir, spitr
 from cepi.models.quarantine import sqeir, sqir
+from cepi.models.spatial import diffusive_sir, hiv_diffusion
 
 __all__ = [
-    "anderson", "anderson_linear", "castillo_chavez", "di_blasio", "gurtin_maccamy", "hiv", "hutchinson",
-    "kermack_mckendrick", "lotka_mckendrick", "mackey_glass", "neutral_logistic", "nicholson", "recruitment", "seir",
-    "seir_tb", "si", "sinestrari", "siq_relapse", "siqri", "sir", "sir_relapse", "sir_screening", "sirs", "sirv", "sis",
-    "spir", "spitr", "sqeir", "sqir", "volterra",
+    "anderson", "anderson_linear", "castillo_chavez", "di_blasio", "diffusive_sir", "gurtin_maccamy", "hiv",
+    "hiv_diffusion", "hutchinson", "kermack_mckendrick", "lotka_mckendrick", "mackey_glass", "neutral_logistic",
+    "nicholson", "recruitment", "seir", "seir_tb", "si", "sinestrari", "siq_relapse", "siqri", "sir", "sir_relapse",
+    "sir_screening", "sirs", "sirv", "sis", "spir", "spitr", "sqeir", "sqir", "volterra",
 ]  # fmt: skip

@@ -25,7 +25,7 @@ FOURTH, SECOND = range(2)
 
 Ladder = tuple[tuple[int, float], ...]  # (stages, reach), ascending.
 
-_ESTIMATE_SHARE = 0.02  # Of h^4 y''''. The global error is then near the tolerance after some 20 e-foldings.
+_ESTIMATE_SHARE = 0.003  # Of h^4 y''''. It puts the global error of an outbreak at about a tenth of the tolerance.
 _CHEBYSHEV_DAMPING = 2.0  # Far above the customary 2/13, which lets ripples run ahead of a front.
 _MOST_CHEBYSHEV_STAGES = 1000
 
@@ -76,7 +76,7 @@ def _tables() -> dict[int, dict[str, Any]]:
 
 def fourth_order_ladder(rtol: float) -> Ladder:
     """The schemes whose rounding errors, which grow as the fifth power of the reach, stay below the tolerance."""
-    most = max((2e17 * rtol) ** 0.2, 9)
+    most = max((1.5e18 * rtol) ** 0.2, 9)
     return tuple((stages, table["reach"]) for stages, table in _tables().items() if table["reach"] <= most)
 
 
