@@ -58,8 +58,8 @@ cdef class Stepper:
 
     cdef public double t, h, rtol, atol, diffusion_radius, longest
     cdef public object memory
-    cdef readonly double reaction_radius, taken
-    cdef readonly Py_ssize_t steps, rejected, evaluations, written, culprit, second_order_steps
+    cdef readonly double reaction_radius, taken, underflow_time
+    cdef readonly Py_ssize_t steps, rejected, evaluations, written, culprit, underflowed, second_order_steps
     cdef Grid grid
     cdef Job* jobs
     cdef Field* fields
@@ -105,7 +105,7 @@ cdef class Stepper:
         self.family = FOURTH if self.heights[FOURTH] else SECOND
         self.times, self.out, self.watch = address(times), address(out), start_watch(progress)
         self.t, self.written, self.longest = self.times[0], 1, INFINITY
-        self.patience, self.strictness = FIRST_PATIENCE, 1
+        self.patience, self.strictness, self.underflowed = FIRST_PATIENCE, 1, -1
 
     def __dealloc__(self):
         for k in range(self.threads):
@@ -199,8 +199,8 @@ cdef class Stepper:
                 self.rejected += 1
                 self.failures += 1
                 self.h = h * max(factor, 0.1)
-                if self.h < max(4 * DBL_EPSILON * fabs(self.t), 1e-200):
-                    return NOT_FINITE if error >= LARGEST else STUCK
+            if self.h < max(4 * DBL_EPSILON * fabs(self.t), 1e-200):
+                return NOT_FINITE if error >= LARGEST else STUCK
         return status
 
     cdef double stable_step(self, double radius) noexcept nogil:
@@ -225,7 +225,8 @@ cdef class Stepper:
     cdef void compete(self, double radius) noexcept nogil:
         """Now and then give the other family some steps, and keep the cheaper one."""
         cdef double h = self.stable_step(radius), cost = (self.lowest(h * radius).stages + 3) / h
-        cdef double strict = min(max(0.3 * sqrt(self.rtol), 300 * DBL_EPSILON / self.rtol), 1.0)
+        cdef double rounding = DBL_EPSILON * (300 + 10 * h * radius * sqrt(<double>self.rung.stages))
+        cdef double strict = min(max(0.3 * sqrt(self.rtol), rounding / self.rtol), 1.0)
         # The second order tightens its tolerance by degrees, while the roughness that the fourth has left dies away.
         self.strictness = max(0.6 * self.strictness, strict)
         if self.trial:
@@ -327,6 +328,8 @@ cdef class Stepper:
         for k in range(self.grid.fields):
             field = &self.fields[k]
             field.empty, field.peak = field.size == 0, max(field.peak, field.size)
+            if 0 < field.size < SMALLEST < 1e-100 * field.peak and self.underflowed < 0:
+                self.underflowed, self.underflow_time = k, self.t
             self.pace = max(self.pace, field.change / (field.size + self.atol / self.rtol + SMALLEST))
             if field.guarded and field.deficit > 10 * self.atol + min(10 * self.rtol, 0.01) * field.peak + SMALLEST:
                 self.culprit, status = k, NEGATIVE

@@ -19,6 +19,8 @@ class Stepper:
     evaluations: int
     written: int
     culprit: int
+    underflowed: int
+    underflow_time: float
     second_order_steps: int
     def __init__(
         self,

@@ -1,5 +1,26 @@
 """Models with a domain: finite volumes on equal cells, and stabilised Runge-Kutta steps."""
 
-from cepi.solve.diffusion.driver import run
+from __future__ import annotations
 
-__all__ = ["run"]
+from cepi.compiler import machine
+from cepi.compiler.mesh import fixed_shape
+from cepi.solve.diffusion.code import compiled
+from cepi.solve.diffusion.driver import Run, TooCoarse
+from cepi.solve.diffusion.resolution import default_shape
+from cepi.solve.request import Request
+from cepi.solve.solution import Solution
+
+
+def run(request: Request) -> Solution:
+    given = fixed_shape(request.form, request.cells)
+    code = request.form.derived(compiled, machine.variant())
+    shape = given or default_shape(request, code.coefficients)
+    if request.method == "euler":
+        from cepi.solve.diffusion.euler import EulerRun
+
+        return EulerRun(request, code, shape, may_refine=False).solve()
+    while True:
+        try:
+            return Run(request, code, shape, may_refine=given is None).solve()
+        except TooCoarse as finer:
+            (shape,) = finer.args

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from cepi._kernels.diffusion import Stepper
-from cepi.compiler import graph, machine
-from cepi.compiler.mesh import Array, Mesh, fixed_shape, tape_of
-from cepi.errors import ModelError, SolverError
+from cepi.compiler import graph
+from cepi.compiler.mesh import Array, Mesh, tape_of
+from cepi.errors import SolverError
 from cepi.solve.diffusion import resolution, schemes, stops
-from cepi.solve.diffusion.code import Code, compiled
+from cepi.solve.diffusion.code import Code
 from cepi.solve.diffusion.schemes import NEW, OLD
 from cepi.solve.diffusion.workspace import Workspace, doubles_needed
 from cepi.solve.limits import MOST_UPDATES, require_memory, require_steps
@@ -29,28 +29,15 @@ REACHED, PAUSED, NEGATIVE, STUCK, NOT_FINITE = range(5)  # As in src_c/diffusion
 _VALUES_PER_THREAD = 16_000  # With fewer, waking a thread costs more than it saves.
 _ROWS_PER_THREAD = 16
 _STEPS_BETWEEN_REVIEWS = (16, 256)
+_SHARE_WITH_DELAYS = 0.3  # Of the tolerance. The rest is for the interpolation of the past.
 _PATIENT_STEPS = 50_000  # Before the pace of a run is judged.
 
 
-class _TooCoarse(Exception):
+class TooCoarse(Exception):
     """A default grid has turned out too coarse. The argument is a better one."""
 
 
-def run(request: Request) -> Solution:
-    """Solve a model that has a domain."""
-    code = request.form.derived(compiled, machine.variant())
-    shape = fixed_shape(request.form, request.cells)
-    if request.method == "euler":
-        return _Euler(request, code, shape or resolution.default_shape(request, code.coefficients), False).solve()
-    may_refine, shape = shape is None, shape or resolution.default_shape(request, code.coefficients)
-    while True:
-        try:
-            return _Run(request, code, shape, may_refine).solve()
-        except _TooCoarse as finer:
-            (shape,) = finer.args
-
-
-class _Run:
+class Run:
     method = "stabilised Runge-Kutta"
 
     def __init__(self, request: Request, code: Code, shape: tuple[int, ...], may_refine: bool) -> None:
@@ -84,7 +71,8 @@ class _Run:
             self.threads,
             request.progress,
         )
-        stepper.rtol, stepper.atol = request.rtol, request.atol or 0.0
+        stepper.rtol = request.rtol * (_SHARE_WITH_DELAYS if form.reads else 1.0)
+        stepper.atol = request.atol or 0.0
         exchange = sum(4 / width**2 for width, cells in zip(mesh.widths, shape, strict=True) if cells > 1)
         stepper.diffusion_radius = exchange * diffusivities.max()
         for leaf in form.guarded:
@@ -92,9 +80,8 @@ class _Run:
         self.fronts = resolution.Fronts(request, mesh, diffusivities)
         self.pulses = stops.pulses(request)
         self.memory: Any = None
+        self.underflow_reported = False
         self.coarse: tuple[resolution.Coarseness, float] | None = None
-        self.alive = np.zeros(count, bool)
-        self.lost: dict[int, float] = {}
 
     def ladders(self) -> tuple[schemes.Ladder, schemes.Ladder]:
         method = self.request.method
@@ -228,22 +215,13 @@ class _Run:
         started = stepper.t > self.request.times[0]
         if self.may_refine and (found := self.fronts.coarseness(fields, resolution.WANTED[len(widths)], started)):
             if finer := resolution.refined(self.request, self.mesh.shape, found.factor):
-                raise _TooCoarse(finer)
+                raise TooCoarse(finer)
             self.may_refine = False
         if not self.coarse and (found := self.fronts.coarseness(fields, resolution.TOLERABLE, started)):
             self.coarse = found, stepper.t
-        self.note_underflow(fields)
-
-    def note_underflow(self, fields: Array) -> None:
-        """A field that has died out of a double's range matters only if it could grow again."""
-        alive = np.array([field.max() > 1e-290 for field in fields])
-        for field in np.flatnonzero(self.alive & ~alive & (self.fields.reshape(len(alive), -1).min(axis=1) > -1e-290)):
-            self.lost.setdefault(field, self.stepper.t)
-        self.alive = alive
-        if self.lost and self.fronts.growth > 0 and self.stepper.steps > 1000:
-            field, time = self.lost.popitem()
-            self.lost.clear()
-            warn_underflow(self.form.states[field], time)
+        if stepper.underflowed >= 0 and self.fronts.growth > 0 and not self.underflow_reported:  # It could grow again.
+            self.underflow_reported = True
+            warn_underflow(self.form.states[stepper.underflowed], stepper.underflow_time)
 
     def check_pace(self) -> None:
         stepper, (start, end) = self.stepper, self.request.times[[0, -1]]
@@ -273,50 +251,3 @@ class _Run:
         stats |= {"second_order_steps": stepper.second_order_steps, "threads": self.threads}
         axes = dict(zip("xy", mesh.centres, strict=False))
         return Solution(self.request.model, times, values, self.method, stats | {"cells": mesh.shape}, **axes)
-
-
-class _Euler(_Run):
-    method = "euler"
-
-    def ladders(self) -> tuple[schemes.Ladder, schemes.Ladder]:
-        return ((1, 2.0),), ()
-
-    def integrate(self) -> None:
-        from cepi.solve.grid.axes import in_steps
-
-        request, stepper, (start, end) = self.request, self.stepper, self.request.times[[0, -1]]
-        stepper.h = dt = self.checked_step()
-        require_steps((end - start) / dt, self.mesh.size, "Use a larger dt, a shorter run or fewer cells.")
-        last = math.ceil(in_steps(end - start, dt))
-        if self.form.reads:
-            from cepi.solve.diffusion.levels import Levels
-
-            stepper.memory = self.memory = Levels(request, self.mesh, self.work, stepper, self.defined)
-        self.pulses = [(math.ceil(in_steps(time - start, dt)), index) for time, index in self.pulses]
-        self.pulse(0)
-        self.begin(-math.inf, math.inf)
-        for level in sorted({int(level) for level, _ in self.pulses} | {last * k // 8 for k in range(1, 9)}):
-            while stepper.steps < level:
-                self.heed(stepper.march(level))
-            self.pulse(level)
-            self.review()
-
-    def checked_step(self) -> float:
-        dt, radius = self.request.dt, self.stepper.diffusion_radius
-        if dt is None:
-            raise ModelError('method="euler" needs a time step. Give one, as in dt=0.01.')
-        if dt * radius > 2 * (1 + 1e-12):
-            digit = 10 ** (math.floor(math.log10(2 / radius)) - 3)
-            bound = "dx^2 / (2 D)" if len(self.mesh.shape) == 1 else "1 / (2 D (1/dx^2 + 1/dy^2))"
-            raise ModelError(
-                f"dt = {dt:g} breaks explicit Euler's stability bound dt <= {bound}. With "
-                f"{' x '.join(map(str, self.mesh.shape))} cells the largest safe dt is "
-                f'{math.floor(2 / radius / digit + 1e-9) * digit:.4g}. Use that or less, fewer cells, or method="auto".'
-            )
-        return dt
-
-    def failure(self, name: str, status: int) -> str:
-        return (
-            f"{name} is NaN or infinite at t = {self.stepper.t + self.stepper.h:.6g}. Either a rate is not defined "
-            f"there, the solution blows up, or dt = {self.stepper.h:g} is too large for the reactions."
-        )

@@ -111,7 +111,10 @@ class Levels(Delays):
         values = self._lag_tracks[signal].at(np.maximum(levels, 0) - 0.5)
         if levels.min() < 0:
             values = np.where(levels < 0, self._past(signal, np.minimum(levels, -1)), values)
-        return (1 - share) * values[0] + share * values[1]
+        values = (1 - share) * values[0] + share * values[1]
+        if self.lags[index] is None and (early := level - back - share < -1).any():  # Read off the history's formula.
+            return np.where(early, self._past(signal, np.minimum(level - back - share, -1)), values)
+        return values
 
     def _convolved(self, index: int, level: int) -> Array:
         (first, weights), signal = self._taps[index], self.convolved[index].signal

@@ -80,14 +80,12 @@ class Fronts:
         roots = np.linalg.eigvals(slopes)
         growth = roots.real.max(axis=1)
         self.growth, self._pace, self._steepness = max(growth.max(), 0.0), np.abs(roots).max(), 0.0
-        fastest = self._diffusivities.max(axis=1)
-        invaded = (growth * self._span > 1) & (growth > 1e-7 * self._pace) & (fastest > 0)
+        invaded = (growth * self._span > 1) & (growth > max(1e-7 * self._pace, 0.3 * self.growth))
         if invaded.any():
-            # The diffusivity that the growing mode feels is the slope of its growth rate in the squared steepness.
-            nudge = 0.01 * growth[invaded] / fastest[invaded]
-            added = (nudge[:, None] * self._diffusivities[invaded])[:, None] * np.eye(len(fields))
-            felt = (np.linalg.eigvals(slopes[invaded] + added).real.max(axis=1) - growth[invaded]) / nudge
-            moving = felt > 1e-6 * fastest[invaded]
+            # The growing mode feels each field's diffusivity in proportion to that field's part in it.
+            parts = np.abs(_leading_vectors(slopes[invaded]) * _leading_vectors(slopes[invaded].swapaxes(1, 2))) + 1e-99
+            felt = (parts * self._diffusivities[invaded]).sum(axis=1) / parts.sum(axis=1)
+            moving = felt > 1e-6 * self._diffusivities[invaded].max(axis=1)
             self._steepness = math.sqrt((growth[invaded][moving] / felt[moving]).max(initial=0))
 
     def decay_rates(self) -> Array:
@@ -112,11 +110,16 @@ class Fronts:
         return max(found, default=None)
 
 
+def _leading_vectors(matrices: Array) -> Array:
+    roots, vectors = np.linalg.eig(matrices)
+    return vectors[np.arange(len(matrices)), :, roots.real.argmax(axis=1)]
+
+
 def _has_edge(field: Array, axis: int, fall: float) -> bool:
     sizes = np.moveaxis(np.abs(field), axis, 0)
     greater, lesser = np.maximum(sizes[1:], sizes[:-1]), np.minimum(sizes[1:], sizes[:-1])
     top = sizes.max()
-    return bool(sizes.min() < 1e-3 * top and ((greater > math.exp(fall) * lesser) & (greater > 1e-8 * top)).any())
+    return bool(abs(field.min()) < 1e-3 * top and ((greater > math.exp(fall) * lesser) & (greater > 1e-8 * top)).any())
 
 
 def _bend(field: Array, axis: int) -> float:

@@ -117,7 +117,8 @@ def _fourth_order(table: dict[str, Any]) -> NDArray[Any]:
         for j in range(1, k):
             step.blend(values[k + 1], values[k + 1], weights[j], values[j], values[k])
 
-    first, increment, *middle, final = _ESTIMATE_SHARE * np.array(table["estimator"])
+    share = _ESTIMATE_SHARE * (1 + 60 / (len(table["recurrence"]) + 4) ** 2)  # With few stages the error is larger.
+    first, increment, *middle, final = share * np.array(table["estimator"])
     weights, error = np.array(middle) @ slopes, spare
     step.wait()
     step.blend(error, None, weights[1], values[2], current, first)

@@ -84,7 +84,7 @@ def delay_on_grid(form: NormalForm, numbers: Array, index: int, grid: Grid, past
         ratio = math.exp(value * grid.dt) if abs(value * grid.dt) < 30 else math.nan
         endless = ratio <= 1 and weight.start == 0 and math.isinf(weight.stop) and not neutral
         steps = 1 if endless else steps
-        taps = _weight_taps(weight, ratio, grid, steps)
+        taps = weight_taps(weight, ratio, grid, steps)
     own = float(taps.weights[0]) if taps.first == 0 else 0.0
     if neutral and own:  # A derivative cannot depend on itself, so the level before stands in.
         weights = np.append(taps.weights[1:], 0.0)
@@ -125,7 +125,7 @@ def _lag_taps(position: float, label: object) -> _Taps:
     return _Taps(int(first), np.array([1 - share, share] if share else [1.0]))
 
 
-def _weight_taps(weight: Weight, ratio: float, grid: Grid, steps: int) -> _Taps:
+def weight_taps(weight: Weight, ratio: float, grid: Grid, steps: int) -> _Taps:
     dt = grid.dt
     low, high = in_steps(weight.start, dt), in_steps(weight.stop, dt)
     first, most = math.floor(low), 2 * steps + 4
