@@ -58,7 +58,7 @@ cdef struct Job:
 
 
 cdef inline void apply(const Grid* grid, const Pass* task, Py_ssize_t row) noexcept nogil:
-    cdef Py_ssize_t field, cell, size = MARGIN + grid.fields * grid.stride, at = row * size
+    cdef Py_ssize_t _, cell, size = MARGIN + grid.fields * grid.stride, at = row * size
     cdef double* out = grid.buffers[task.out] + at
     cdef const double* base = grid.buffers[task.base] + at
     cdef const double* plus = grid.buffers[task.plus] + at
@@ -81,7 +81,7 @@ cdef inline void apply(const Grid* grid, const Pass* task, Py_ssize_t row) noexc
         t, task.theta, grid.constants, base - size if row else base, base, base + size if row + 1 < grid.rows else base,
         plus, data, out, grid.cells, grid.stride, task.keep, task.mix, task.push * grid.h if task.keep else 1.0,
     )
-    for field in range(grid.fields):  # Mirrored ghost cells let nothing through the edge.
+    for _ in range(grid.fields):  # Mirrored ghost cells let nothing through the edge.
         (out - 1)[0], edge = out[0], out[grid.cells - 1]
         for cell in range(grid.cells, grid.stride - MARGIN + 1):
             out[cell] = edge

@@ -58,7 +58,9 @@ def animate_fields(solution: Solution, path: Any, names: Sequence[str], fps: flo
         raise ModelError(f'the first argument of animate is the file to write, such as "wave.gif", not {path!r}.')
     ending = Path(path).suffix.lower()
     if ending not in _WRITERS and ending not in _VIDEOS:
-        raise ModelError(f"{str(path)!r} names no known format. End it with one of: {', '.join([*_WRITERS, *_VIDEOS])}.")
+        raise ModelError(
+            f"{str(path)!r} names no known format. End it with one of: {', '.join([*_WRITERS, *_VIDEOS])}."
+        )
     if ending in _VIDEOS and not animation.writers.is_available("ffmpeg"):
         raise ModelError(f"a {ending} file needs the program ffmpeg, which was not found. Install it, or save a .gif.")
     if not Path(path).parent.is_dir():
@@ -70,7 +72,7 @@ def animate_fields(solution: Solution, path: Any, names: Sequence[str], fps: flo
     for index, (name, panel) in enumerate(zip(chosen, _panels(figure, solution, 1, len(chosen))[0], strict=True)):
         if solution.y is None:
             artists += panel.plot(solution.x, solution[name][0], **style.line_style(index))
-            panel.update_datalim([(np.mean(solution.x), limit) for limit in _limits(solution[name])])
+            panel.update_datalim([(artists[-1].get_xdata()[0], limit) for limit in _limits(solution[name])])
             panel.set(xlabel="x", ylabel=style.text(name))
             panel.autoscale_view()
         else:
@@ -123,7 +125,11 @@ def _panels(figure: Any, solution: Solution, rows: int, columns: int) -> Any:
 
 def _limits(values: NDArray[np.float64]) -> tuple[float, float]:
     finite = np.isfinite(values)
-    return (values.min(where=finite, initial=np.inf), values.max(where=finite, initial=-np.inf)) if finite.any() else (0, 1)
+    return (
+        (values.min(where=finite, initial=np.inf), values.max(where=finite, initial=-np.inf))
+        if finite.any()
+        else (0, 1)
+    )
 
 
 def _scale(values: NDArray[np.float64], log: bool) -> Any:
@@ -140,6 +146,6 @@ def _draw(ax: Any, across: Any, up: Any, values: NDArray[np.float64], scale: Any
 
 
 def _snapshot(ax: Any, solution: Solution, name: str, row: int, scale: Any) -> Any:
-    width, height = np.diff(solution.model.domain).ravel()  # type: ignore[arg-type]
+    width, height = (high - low for low, high in solution.model.domain or ())
     ax.set(xlabel="x", ylabel="y", aspect="equal" if 0.2 < width / height < 5 else "auto")
     return _draw(ax, solution.x, solution.y, solution[name][row], scale)

@@ -59,7 +59,8 @@ def _bounded(node: Node) -> Node:
 
 def _uncancelled(roots: Iterable[Node]) -> list[Node]:
     """The size that each root would have if none of its terms cancelled: the scale of its rounding error."""
-    roots, sizes = list(roots), {}
+    roots = list(roots)
+    sizes: dict[Node, Node] = {}
     for node in graph.ordered(roots, lambda node: node.op not in ("add", "sub", "neg", "mul", "div")):
         parts = [sizes.get(argument, ZERO) for argument in node.args]
         if node.op in ("add", "sub", "neg"):

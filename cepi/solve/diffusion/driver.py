@@ -231,8 +231,8 @@ class Run:
         if ahead * stepper.evaluations / stepper.steps * (self.out[:, 0].size + 500) > MOST_UPDATES / 10:
             raise SolverError(
                 f"at t = {stepper.t:.6g} the steps are only {stepper.h:.3g} long, because of "
-                f"{self.form.states[stepper.culprit]}, and the run would take hours. If a `where` on a state flips back "
-                "and forth, make it smooth, as with tanh. Otherwise use a larger rtol or atol, or fewer cells."
+                f"{self.form.states[stepper.culprit]}, and the run would take hours. If a `where` on a state flips "
+                "back and forth, make it smooth, as with tanh. Otherwise use a larger rtol or atol, or fewer cells."
             )
 
     def solution(self) -> Solution:
@@ -243,7 +243,9 @@ class Run:
             for first in range(0, len(times), each):
                 part = slice(first, min(first + each, len(times)))
                 at = times[part].reshape(-1, *[1] * len(mesh.shape))
-                for target, value in zip(self.defined, tape(**mesh.inputs, time=at, state=self.out[:, part]), strict=True):
+                for target, value in zip(
+                    self.defined, tape(**mesh.inputs, time=at, state=self.out[:, part]), strict=True
+                ):
                     target[part] = value
         names, arrays = (*form.states, *form.outputs), (*self.out, *self.defined)
         values = {name: array[: len(times)] for name, array in zip(names, arrays, strict=True)}

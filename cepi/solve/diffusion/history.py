@@ -60,7 +60,9 @@ class History:
         """A quadrature rule for a convolution's weight, from that lag on."""
         weight = self.weight(index)
         high = max(self.panels(index)[-1], 2 * low) if math.isinf(weight.stop) else weight.stop
-        return fitted_rule(lambda lags: weight(lags)[None], max(low, weight.start), high, weight.breaks(), self._tolerance)
+        return fitted_rule(
+            lambda lags: weight(lags)[None], max(low, weight.start), high, weight.breaks(), self._tolerance
+        )
 
     def _signal(self, index: int) -> Node:
         return self._form.reads[index].inputs[0]
@@ -100,5 +102,7 @@ class History:
                 reads[index] = rule.integrals[0] * self._evaluate(inner, times, inputs, shape)
                 continue
             pairs = zip(rule.nodes.ravel(), (rule.values[0] * rule.weights).ravel(), strict=True)
-            reads[index] = sum(share * self._evaluate(inner, times - lag, inputs, shape) for lag, share in pairs if share)
+            reads[index] = sum(
+                share * self._evaluate(inner, times - lag, inputs, shape) for lag, share in pairs if share
+            )
         return self._form.derived(tape_of, (node,)).stacked(shape, **inputs, time=times, read=reads)[0]

@@ -120,7 +120,9 @@ class Levels(Delays):
         (first, weights), signal = self._taps[index], self.convolved[index].signal
         stored = self._tracks[index].terms[:, 0]
         count = max(min(len(weights), len(stored) - first), 0)
-        total = weights[:count][::-1].copy() @ stored[len(stored) - first - count :][:count] + self._remote.get(index, 0)
+        total = weights[:count][::-1].copy() @ stored[len(stored) - first - count :][:count] + self._remote.get(
+            index, 0
+        )
         if count < len(weights):
             total += weights[count:].sum() * self._past(signal, np.array([[-1]]))[0]
         return total

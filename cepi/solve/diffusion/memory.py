@@ -6,6 +6,7 @@ stage. Where a delay reaches into the step itself, the step is repeated until it
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -82,7 +83,9 @@ class Delays:
         raise NotImplementedError
 
     def define(self, outputs: slice, states: Array, reads: Reads) -> None:
-        self._defined[:, outputs] = self.evaluate(self.form.outputs.values(), self.request.times[outputs], states, reads)
+        self._defined[:, outputs] = self.evaluate(
+            self.form.outputs.values(), self.request.times[outputs], states, reads
+        )
 
     def define_now(self, output: int, fields: Array) -> None:
         if self.defines:
@@ -111,7 +114,9 @@ class Memory(Delays):
         """Have the kernel compute a step, and return the error that is left in its reads."""
         times, self._settled_parts = self._nodes(t, h), {}
         if h == 0:
-            self._sweep({index: np.repeat(read, READ_TERMS, 0) for index, read in self.now(times[0], self._old).items()})
+            self._sweep(
+                {index: np.repeat(read, READ_TERMS, 0) for index, read in self.now(times[0], self._old).items()}
+            )
             return 0.0
         with np.errstate(all="ignore"):
             if h <= self._shortest:
@@ -247,7 +252,9 @@ class Memory(Delays):
             pieces = self._fitted_past(index)
         for stop, terms in pieces:
             if not np.isfinite(terms).all():
-                raise ModelError(f"the history in {read.label} is NaN or infinite before t = {stop:g}. Give a finite one.")
+                raise ModelError(
+                    f"the history in {read.label} is NaN or infinite before t = {stop:g}. Give a finite one."
+                )
             track.draft(stop, terms)
             track.settle(-math.inf)
         return track
@@ -259,14 +266,18 @@ class Memory(Delays):
         octaves = lags[-1] * 0.5 ** np.arange(max(math.ceil(math.log2(lags[-1] / self._mean_lag(lags, tails))), 0) + 3)
         edges = np.union1d([self.start, *(self.start - octaves)], stops.past_breaks(self.request, lags[-1]))
         shares, check = np.concatenate([NODES, _CHECKS]), _CHECKS[:, None] ** POWERS
-        pending, pieces, scale = list(zip(edges[:-1], edges[1:], strict=True)), [], 0.0
+        pending, pieces, scale = list(itertools.pairwise(edges)), [], 0.0
         while pending:  # From the start backwards.
             low, high = pending.pop()
             margin = min(near, (high - low) / 4)
-            values = self.past_values(read.signal, np.clip(low + (high - low) * shares, low + margin, high - margin)[:, None])
+            values = self.past_values(
+                read.signal, np.clip(low + (high - low) * shares, low + margin, high - margin)[:, None]
+            )
             tail = tails[np.clip(np.searchsorted(lags, self.start - high, "right") - 1, 0, len(tails) - 1)]
             terms = TO_TERMS @ values[:READ_TERMS]
-            scale = max(scale, tail * np.abs(values[READ_TERMS - 1]).max(), 1e-3 * tail * np.abs(values).min(axis=0).max())
+            scale = max(
+                scale, tail * np.abs(values[READ_TERMS - 1]).max(), 1e-3 * tail * np.abs(values).min(axis=0).max()
+            )
             miss = tail * np.abs(check @ terms - values[READ_TERMS:]).max()
             if miss > max(0.05 * self.request.rtol, 1e-13) * scale and high - low > 1e4 * near:
                 pending += [(low, (low + high) / 2), ((low + high) / 2, high)]

@@ -65,7 +65,7 @@ class Fronts:
         self._inputs = mesh.inputs_at(self._cells)
         reads = enumerate(request.form.reads)
         self._inputs["mass"] = {index: _mass(request, index) for index, read in reads if isinstance(read, Convolved)}
-        self._diffusivities = diffusivities[:, *self._cells].T
+        self._diffusivities = np.moveaxis(diffusivities, 0, -1)[self._cells]
         self._typical = diffusivities.reshape(len(diffusivities), -1).mean(axis=1)
         self.growth = 0.0  # The greatest rate at which a small disturbance grows.
         self._steepness = 0.0  # The greatest rate at which the logarithm of a front's leading edge falls in space.
@@ -75,7 +75,9 @@ class Fronts:
         tape, (rows, columns) = self._mesh.form.derived(_without_delays)
         count = len(self._diffusivities)
         slopes = np.zeros((count, len(fields), len(fields)))
-        slopes[:, rows, columns] = tape.stacked((count,), **self._inputs, time=t, state=fields[:, *self._cells]).T
+        slopes[:, rows, columns] = tape.stacked(
+            (count,), **self._inputs, time=t, state=np.moveaxis(fields, 0, -1)[self._cells].T
+        ).T
         slopes[~(np.abs(slopes) < 1e100)] = 0
         roots = np.linalg.eigvals(slopes)
         growth = roots.real.max(axis=1)
@@ -128,7 +130,10 @@ def _bend(field: Array, axis: int) -> float:
 
 def warn_coarse(mesh: Mesh, coarseness: Coarseness, t: float) -> None:
     factor = coarseness.factor * TOLERABLE.front / 0.3
-    wanted = tuple(math.ceil(cells * factor * width / max(mesh.widths)) for cells, width in zip(mesh.shape, mesh.widths, strict=True))
+    wanted = tuple(
+        math.ceil(cells * factor * width / max(mesh.widths))
+        for cells, width in zip(mesh.shape, mesh.widths, strict=True)
+    )
     warn(
         f"the grid is too coarse: at t = {t:.6g} the front of {coarseness.name} is about {coarseness.width:.3g} wide, "
         f"and a cell is {max(mesh.widths):.3g}. Its speed and shape will be wrong. "

@@ -97,7 +97,9 @@ def test_a_latent_period_conserves_people_and_slows_the_front():
     k = np.linspace(0.3, 2, 2000)
     speeds = (lambertw(2 * np.exp(0.8 - k**2)).real / 2 + 0.5 * k**2 - 0.4) / k
     early, late = (np.interp(0.5, row, solution.x) for row in solution["S"][1:])
-    assert (late - early) / 40 == pytest.approx(speeds.min() - 1.5 / k[speeds.argmin()] * np.log(100 / 60) / 40, rel=0.02)
+    assert (late - early) / 40 == pytest.approx(
+        speeds.min() - 1.5 / k[speeds.argmin()] * np.log(100 / 60) / 40, rel=0.02
+    )
 
 
 @pytest.mark.parametrize("past", [0.5, 1 + cos(t)])

@@ -17,7 +17,10 @@ from cepi.models import diffusive_sir
         (lambda: diffusive_sir(domain=[(1, 1)]), "empty"),
         (lambda: diffusive_sir(domain=None), "needs a domain"),
         (lambda: diffusive_sir(I=np.ones((4, 4))), r"shape \(4, 4\)"),
-        (lambda: cepi.simulate(diffusive_sir(I=np.ones(7)), 1, cells=8), r"I is an array of shape \(7,\), but cells is 8"),
+        (
+            lambda: cepi.simulate(diffusive_sir(I=np.ones(7)), 1, cells=8),
+            r"I is an array of shape \(7,\), but cells is 8",
+        ),
         (lambda: cepi.simulate(diffusive_sir(S=np.ones(7), a=np.ones(5)), 1), r"shape \(5,\)"),
         (lambda: cepi.simulate(diffusive_sir(), 1, cells=0), "positive whole number"),
         (lambda: cepi.simulate(diffusive_sir(), 1, cells=10.5), "positive whole number"),
