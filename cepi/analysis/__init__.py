@@ -1,0 +1,1 @@
+"""Equilibria, reproduction numbers, characteristic roots and bifurcations, all from the normal form."""

@@ -1,0 +1,310 @@
+"""Steady states: all of them, the disease-free one, the endemic one, or the one near a guess."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cepi.analysis import classes
+from cepi.analysis.linearise import characteristic, grows_without_disease
+from cepi.analysis.panels import Array
+from cepi.analysis.roots import rightmost
+from cepi.analysis.search import Solver
+from cepi.analysis.state import Equilibrium
+from cepi.analysis.system import SteadySystem, Totals
+from cepi.analysis.totals import disease_free_totals, initial_point, model_totals, typical_size
+from cepi.errors import ModelError, SolverError, unknown_name, warn
+from cepi.language.model import Model, with_history
+
+__all__ = ["Equilibrium", "disease_free", "endemic", "equilibria", "equilibrium"]
+
+
+def disease_free(model: Model) -> Equilibrium:
+    """The steady state without infection.
+
+    In a closed population the initially infected are returned, in proportion, to the compartments that infection
+    draws from, and anyone who starts immune stays where the flows take them. Where there are several such states, as
+    with logistic growth, it is the stable one that the initial state leads to.
+
+    Parameters
+    ----------
+    model : Model
+        With at least one `infection` flow, and rates that do not depend on time.
+
+    Returns
+    -------
+    Equilibrium
+
+    Examples
+    --------
+    >>> import cepi
+    >>> round(cepi.disease_free(cepi.models.sirv(p=0.7))["S"], 12)
+    0.3
+    """
+    return disease_free_state(SteadySystem(model))
+
+
+def disease_free_state(system: SteadySystem) -> Equilibrium:
+    states = _disease_free_states(system)
+    if not states:
+        raise ModelError(
+            f"without disease the model {system.model.name!r} has no steady state that is not negative, so it has no "
+            "R0 either. Check that whatever enters a compartment can also leave it."
+        )
+    return states[0]
+
+
+def _disease_free_states(system: SteadySystem) -> list[Equilibrium]:
+    """All of them, beginning with the one that the population settles in."""
+    found, (totals, compartments) = classes.classes(system), disease_free_totals(system)
+    solver = Solver(system, totals, typical_size(compartments), found.vanishing)
+    start = np.zeros(system.balance.size + 1)
+    start[: len(compartments)], start[-1] = compartments, 1
+    if found.affine:
+        solution = solver.refine(start)
+        if solution is None and not solver.allowed.any():  # Rates such as S I / N are 0/0 in an empty population.
+            return [Equilibrium(system, start)]
+        return [Equilibrium(system, solution.y)] if solution is not None and solution.y.min() >= 0 else []
+    solutions = solver.everywhere()
+    isolated = [solution for solution in solutions if solution.isolated]
+    states = sorted((Equilibrium(system, each.y) for each in isolated or solutions), key=lambda eq: -eq._y.sum())
+    if len(states) > 1 or len(isolated) < len(solutions):
+        stable = [eq for eq in states if _settles(eq)]
+        if not stable and len(isolated) < len(solutions):
+            warn(
+                f"without disease the model {system.model.name!r} has a continuum of steady states that no conserved "
+                "total tells apart. One of them is used."
+            )
+            stable = [Equilibrium(system, max((each.y for each in solutions if not each.isolated), key=np.sum))]
+        if len(stable) > 1:
+            end = _settled(solver, start)
+            stable.sort(key=lambda eq: float(abs(eq._y - end).sum()))
+        states = stable + [eq for eq in states if not any(eq is other for other in stable)]
+    return states
+
+
+def _settles(eq: Equilibrium) -> bool:
+    try:
+        return grows_without_disease(eq) is None
+    except ModelError:  # The rates have no derivative there.
+        return False
+
+
+def _settled(solver: Solver, start: Array) -> Array:
+    """Where the compartments end up if the delays are left out. It tells stable states apart."""
+    from scipy.integrate import solve_ivp
+
+    system, n = solver.system, solver.system.balance.n
+    if solver.active.any():
+        y = initial_point(system, start[:n])
+        y[:-1] *= solver.allowed
+        return y
+
+    def rates(_: float, x: Array) -> Array:
+        sides = system.equations.at(np.concatenate([x, start[n:]]), solver.active, system.no_totals)[0]
+        return (sides[:n, 0] - sides[:n, 1]) * solver.allowed[:n]
+
+    pace = abs(system.jacobian(start, system.no_totals, solver.active)[:n, :n].diagonal()).max()
+    run = solve_ivp(rates, (0, 1e5 / (pace or 1)), start[:n], "LSODA", rtol=1e-6, atol=1e-12 * solver.scale)
+    return np.concatenate([run.y[:, -1], start[n:]])
+
+
+def _with_infection(system: SteadySystem) -> list[Equilibrium]:
+    """The steady states other than the disease-free ones, the least infected first."""
+    totals, compartments = model_totals(system)
+    solver = Solver(system, totals, typical_size(compartments))
+    infected = classes.classes(system).vanishing if classes.has_disease_free_state(system) else None
+    solutions = solver.everywhere(infected)
+    if not all(solution.isolated for solution in solutions):
+        warn(
+            f"the model {system.model.name!r} has a continuum of steady states that no conserved total tells apart, "
+            "and one point stands for it. Use cepi.equilibrium(model, near=...) for any other."
+        )
+    solutions.sort(key=lambda solution: solution.y[:-1][slice(None) if infected is None else infected].sum())
+    states = [Equilibrium(system, solution.y) for solution in solutions]
+    if states:
+        _check_totals(states[0], totals)
+    return states
+
+
+def _check_totals(eq: Equilibrium, totals: Totals) -> None:
+    """Warn if what waits in the delays is not what the totals took it to be. The linearisation knows better."""
+    system = eq._system
+    if not (len(totals.weights) and system.balance.delays) or system.balance.m:
+        return
+    try:
+        truth = totals.weights @ characteristic(eq)(np.zeros(1, dtype=complex))[1][0].real
+    except ModelError:
+        return
+    taken = system.jacobian(eq._y, totals, system.active(totals))[system.balance.size :]
+    if not np.allclose(taken, truth, 1e-7, 1e-7 * abs(truth).max()):
+        warn(
+            f"the steady states of {system.model.name!r} form a family, and which one the history leads to cannot be "
+            "worked out for delays of this kind. Simulate, and give the end state to cepi.equilibrium(model, near=...)."
+        )
+
+
+def equilibria(model: Model, *, history: Mapping[str, Any] | None = None) -> list[Equilibrium]:
+    """Every non-negative steady state that can be found.
+
+    Conserved totals keep their initial values. The search is from many starts on every invariant face; each state
+    returned is accurate, but nothing proves that none is missing.
+
+    Parameters
+    ----------
+    model : Model
+        With rates that do not depend on time.
+    history : mapping, optional
+        As in `simulate`. It matters only where a conserved total includes those who wait in a delay.
+
+    Returns
+    -------
+    list of Equilibrium
+        The disease-free states and then the others, the least infected first.
+
+    Examples
+    --------
+    >>> import cepi
+    >>> [round(eq["I"], 12) for eq in cepi.equilibria(cepi.models.sis())]
+    [0.0, 0.6]
+    """
+    return _equilibria(SteadySystem(with_history(model, history)))
+
+
+def _equilibria(system: SteadySystem) -> list[Equilibrium]:
+    return (_disease_free_states(system) if classes.has_disease_free_state(system) else []) + _with_infection(system)
+
+
+def endemic(model: Model, *, history: Mapping[str, Any] | None = None) -> Equilibrium | None:
+    """The steady state in which infection persists, or None if there is none.
+
+    If there are several, it warns and gives the most infected of those that are stable, or else of them all.
+
+    Parameters
+    ----------
+    model : Model
+        With at least one `infection` flow, and rates that do not depend on time.
+    history : mapping, optional
+        As in `equilibria`.
+
+    Returns
+    -------
+    Equilibrium or None
+
+    Examples
+    --------
+    >>> import cepi
+    >>> round(cepi.endemic(cepi.models.sqir())["I"], 10)
+    0.0003120536
+    """
+    system = SteadySystem(with_history(model, history))
+    if classes.has_disease_free_state(system):
+        states = _with_infection(system)
+    else:
+        targets = classes.infection_ends(system.form)[1]
+        if not targets:
+            classes.classes(system)
+        states = [eq for eq in _with_infection(system) if eq._y[targets].any() or system.balance.d]
+    if len(states) < 2:
+        return states[0] if states else None
+    stable = [eq for eq in states if rightmost(characteristic(eq), 1).stable]
+    which = "the only stable one" if len(stable) == 1 else f"the most infected {'stable ' if stable else ''}one"
+    warn(f"the model {model.name!r} has {len(states)} endemic states, and this is {which}. cepi.equilibria gives all.")
+    return (stable or states)[-1]
+
+
+def equilibrium(
+    model: Model, near: Mapping[str, Any] | None = None, *, history: Mapping[str, Any] | None = None
+) -> Equilibrium:
+    """The steady state nearest to a guess. It may be negative.
+
+    Parameters
+    ----------
+    model : Model
+        With rates that do not depend on time.
+    near : mapping or Equilibrium, optional
+        Values for some states; by default the initial state. Distance is measured in the states named. For a density
+        give a function of age, or its value at age 0.
+    history : mapping, optional
+        As in `equilibria`.
+
+    Returns
+    -------
+    Equilibrium
+
+    Examples
+    --------
+    >>> import cepi
+    >>> round(cepi.equilibrium(cepi.models.hutchinson(K=5), near={"x": 4})["x"], 12)
+    5.0
+    """
+    system = SteadySystem(with_history(model, history))
+    totals, compartments = model_totals(system)
+    given = _guesses(system, {} if near is None else near)
+    guess = initial_point(system, compartments)
+    guess[~np.isfinite(guess)] = 0
+    guess[list(given)] = list(given.values())
+    named = list(given) or list(range(system.balance.n))
+    solver = Solver(system, totals, typical_size(guess[:-1]))
+    guess[:-1] *= solver.allowed
+
+    def distance(eq: Equilibrium) -> float:
+        return float(np.linalg.norm(eq._y[named] - guess[named]))
+
+    # A guess that is already steady stands as it is, whatever its totals.
+    if len(given) == system.balance.n and not system.balance.d:
+        loose = Solver(system, system.no_totals, solver.scale)
+        if loose.balanced(guess) and not solver.balanced(guess) and (solution := loose.refine(guess)) is not None:
+            return Equilibrium(system, solution.y)
+    solution = solver.refine(guess)
+    states = [] if solution is None else [Equilibrium(system, solution.y)]
+    if not states or not (abs(states[0]._y - guess)[named] <= 0.01 * abs(guess[named])).all() or not named:
+        states = _equilibria(system) + states
+    if not states:
+        raise SolverError(
+            f"no steady state of {model.name!r} was found, near the guess or elsewhere. The model may have none; "
+            "if it has, give a closer guess for every state."
+        )
+    nearest = min(map(distance, states))
+    return next(eq for eq in states if distance(eq) <= nearest + 1e-9 * solver.scale)
+
+
+def _guesses(system: SteadySystem, near: Any) -> dict[int, float]:
+    if not isinstance(near, Mapping):
+        raise ModelError(f'near maps the names of states to values, as in near={{"I": 0.1}}; got {near!r}.')
+    names = system.form.states + system.form.densities
+    given = {}
+    for key, value in near.items():
+        name = getattr(key, "name", key)
+        if name not in names:
+            raise unknown_name(name, names, f"a state of {system.model.name!r}")
+        if name in system.form.densities and callable(value):
+            value = value(0.0)
+        if getattr(value, "is_real", False) and getattr(value, "is_number", False):
+            value = float(value)
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise ModelError(f"the guess for {name} must be a finite number, not {value!r}.")
+        given[names.index(name)] = float(value)
+    return given
+
+
+def follow(eq: Equilibrium, model: Model, guess: Array | None = None) -> Equilibrium | None:
+    """The state that `eq` becomes in a model with slightly different numbers, or None if Newton's method fails."""
+    system = SteadySystem(model)
+    y = eq._y.copy() if guess is None else np.append(guess, 1.0)
+    absent = None
+    if classes.has_disease_free_state(system) and not eq._unknowns[classes.classes(system).vanishing].any():
+        absent = classes.classes(system).vanishing
+    totals, compartments = model_totals(system) if absent is None else disease_free_totals(system)
+    solver = Solver(system, totals, typical_size(compartments), absent)
+    y[:-1] *= solver.allowed
+    free, trial = solver.allowed & (eq._unknowns != 0), y[None].copy()
+    trial[0, :-1] *= free
+    if solver.run(trial, free, False)[0] >= 0:
+        return Equilibrium(system, trial[0])
+    solution = solver.refine(y)
+    return None if solution is None else Equilibrium(system, solution.y)

@@ -1,0 +1,50 @@
+"""Polynomials held by their values at the 16 Gauss points of the interval from 0 to 1."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Complex = NDArray[np.complex128]
+Mask = NDArray[np.bool_]
+
+STAGES = 16
+_POINTS, _WEIGHTS = legendre.leggauss(STAGES)
+NODES, WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
+# From values to Legendre coefficients, and to the values of the integral from 0.
+TO_SERIES = np.linalg.inv(legendre.legvander(_POINTS, STAGES - 1))
+INTEGRATE = legendre.legvander(_POINTS, STAGES) @ legendre.legint(TO_SERIES, lbnd=-1, scl=0.5)
+
+
+def interpolation(at: Array) -> Array:
+    """The matrix from values at the nodes to values at other points of the interval: (*at.shape, STAGES)."""
+    return legendre.legvander(2 * at - 1, STAGES - 1) @ TO_SERIES
+
+
+def _scheme() -> Array:
+    """The discontinuous Galerkin method, laid out as the march in age reads it."""
+    # It is Gauss collocation, corrected by a multiple of the highest Legendre polynomial.
+    highest = legendre.legvander(_POINTS, STAGES - 1)[:, -1]
+    matrix = INTEGRATE + np.outer(highest, TO_SERIES[-1]) / (2 * (2 * STAGES - 1))
+    return np.vstack([matrix, NODES, WEIGHTS, TO_SERIES.sum(axis=0), TO_SERIES[-2:]])
+
+
+SCHEME = _scheme()
+
+
+class Piecewise:
+    """Functions that are polynomials between `edges`. `values` is (panels, functions, STAGES)."""
+
+    def __init__(self, edges: Array, values: Array) -> None:
+        self.edges, self.values = edges, values
+
+    def __call__(self, at: Array) -> Array:
+        """The values (functions, *at.shape); zero outside the edges."""
+        flat = at.ravel()
+        panel = np.clip(np.searchsorted(self.edges, flat, "right") - 1, 0, len(self.values) - 1)
+        left, right = self.edges[panel], self.edges[panel + 1]
+        rows = interpolation(np.clip((flat - left) / (right - left), 0, 1))
+        values = np.einsum("nfs,ns->fn", self.values[panel], rows)
+        return np.where((flat < left) | (flat > right), 0.0, values).reshape(-1, *at.shape)

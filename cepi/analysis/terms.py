@@ -1,0 +1,136 @@
+"""Taking rates apart: into gains and losses, and into infections and the rest."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+from cepi.compiler import graph
+from cepi.compiler.form import Integrated, NormalForm, Rates
+from cepi.compiler.graph import BY_AGE, ZERO, Node
+
+_MOST_PRODUCTS = 32  # A product of sums is multiplied out only up to this many terms.
+
+
+def summands(node: Node) -> list[Node]:
+    """Terms that add up to the node, each of which as a rule keeps one sign on positive states."""
+    if node.is_constant or node.op not in ("add", "sub", "neg", "mul", "div"):
+        return [] if node is ZERO else [node]
+    if node.op in ("add", "sub", "neg"):
+        terms = [summands(argument) for argument in node.args]
+        if node.op != "add":
+            terms[-1] = [-term for term in terms[-1]]
+        return [term for group in terms for term in group]
+    if node.op == "div":
+        return [term / node.args[1] for term in _factor_terms(node.args[0])]
+    left, right = map(_factor_terms, node.args)
+    return [a * b for a in left for b in right] if len(left) * len(right) <= _MOST_PRODUCTS else [node]
+
+
+def _factor_terms(node: Node) -> list[Node]:
+    # A factor such as 1 - exp(-I) stays whole, so that it still shows where the term vanishes.
+    curved = any(part.op in graph.FUNCTIONS and not part.is_constant for part in graph.ordered([node]))
+    return [node] if curved else summands(node)
+
+
+def held_still(form: NormalForm, values: dict[int, Node], masses: dict[int, Node]) -> dict[Node, Node]:
+    """What each read is when nothing changes, given the nodes for the integrals and for the masses of the weights."""
+    still = {graph.time: ZERO, **{graph.leaf("slope", index): ZERO for index in range(len(form.states))}}
+    for index in sorted({*values, *masses}):
+        read = form.reads[index]
+        still[graph.read(index)] = (
+            values[index] if isinstance(read, Integrated) else masses[index] * graph.substitute([read.signal], still)[0]
+        )
+    return still
+
+
+def split_rates(form: NormalForm) -> tuple[Rates, Rates]:
+    """The transitions and the new infections, which add up to the rates.
+
+    A flow that repeats an infection's rate after a delay moves those who were infected then, as out of a latent
+    period of fixed length. It is part of the course of those infections, so it counts with them.
+    """
+    return form.derived(_split_rates)
+
+
+def _split_rates(form: NormalForm) -> tuple[Rates, Rates]:
+    n, d = len(form.states), len(form.densities)
+    echoes = _Echoes(form)
+    rest: list[list[Node]] = [[] for _ in form.rates.nodes]
+    delayed: list[list[Node]] = [[] for _ in form.rates.nodes]
+    summed = set()  # Rows that gain an integral over age, which only the assembled rates hold.
+    for source, target, rate, role, _ in form.terms:
+        echo, other = (ZERO, rate) if role == "infection" else echoes.split(rate, Counter())
+        from_density = source is not None and bool(source.depends & BY_AGE)
+        if source is not None:
+            row = source.value[1] + (n if from_density else 0)
+            rest[row].append(-other)
+            delayed[row].append(-echo)
+        if target is not None and role != "infection":
+            row = target.value[1]
+            if target.depends & BY_AGE:
+                row += n if from_density or role == "equation" else n + d
+            elif from_density:
+                summed.add(row)
+            rest[row].append(other)
+            delayed[row].append(echo)
+    new = [graph.total([gain, *parts]) for gain, parts in zip(form.infections.nodes, delayed, strict=True)]
+    old = [graph.total(parts) for parts in rest]
+    for row in summed:
+        terms = Counter(summands(form.rates.states[row]))
+        terms.subtract(summands(new[row]))
+        old[row] = graph.total(term * count for term, count in terms.items())
+    return tuple(Rates(tuple(a[:n]), tuple(a[n : n + d]), tuple(a[n + d :])) for a in (old, new))  # type: ignore[return-value]
+
+
+def _factors(node: Node, power: int = 1) -> Counter:
+    """The factors of a product with their powers, leaving out signs and literal numbers."""
+    found: Counter = Counter()
+    if node.op in ("mul", "div", "neg"):
+        for position, argument in enumerate(node.args):
+            found.update(_factors(argument, -power if node.op == "div" and position else power))
+    elif node.op != "literal":
+        found[node] = power
+    return found
+
+
+class _Echoes:
+    """Finds the parts of a rate that are delayed multiples of an infection's rate."""
+
+    def __init__(self, form: NormalForm) -> None:
+        integrals = {k: graph.read(k) for k, read in enumerate(form.reads) if isinstance(read, Integrated)}
+        masses = {k: graph.ONE for k in range(len(form.reads)) if k not in integrals}
+        self.still, self.delayed = held_still(form, integrals, masses), set(map(graph.read, masses))
+        rates = [term.rate for term in form.terms if term.role == "infection"] if masses else []
+        whole = graph.substitute(rates, self.still)
+        self.infections = [_factors(part) for rate in whole for part in {rate, *summands(rate)}]
+
+    def split(self, node: Node, outside: Counter) -> tuple[Node, Node]:
+        """The node's echoes and the rest of it. `outside` holds the constant factors that multiply the node."""
+        varying = [leaf for leaf in graph.leaves([node]) if leaf.depends & (graph.STATE | graph.CELL)]
+        if not self.infections or self.delayed.isdisjoint(varying):
+            return ZERO, node
+        if self.delayed.issuperset(varying):
+            still = graph.substitute([node], self.still)[0]
+            if self._repeats(still, outside) or all(self._repeats(part, outside) for part in summands(still)):
+                return node, ZERO
+        if node.op in ("add", "sub", "neg"):
+            parts = [self.split(argument, outside) for argument in node.args]
+            return graph.rebuild(node, [echo for echo, _ in parts]), graph.rebuild(node, [rest for _, rest in parts])
+        if node.op == "mul" and (node.args[0].is_constant or node.args[1].is_constant):
+            constant, inner = node.args if node.args[0].is_constant else node.args[::-1]
+            factors = _factors(constant)
+            factors.update(outside)
+            echo, rest = self.split(inner, factors)
+            return constant * echo, constant * rest
+        return ZERO, node
+
+    def _repeats(self, node: Node, outside: Counter) -> bool:
+        own = _factors(node)
+        own.update(outside)
+        return any(
+            all(own[factor] for factor in infection)
+            and all(own[factor] == infection[factor] for factor in {*own, *infection} if not factor.is_constant)
+            # A lone state, as in a rate of 2 * I, is too little to go by.
+            and len(infection) > 1
+            for infection in self.infections
+        )

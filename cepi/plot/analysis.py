@@ -1,0 +1,82 @@
+"""Equilibria, characteristic roots and the sensitivity of R0."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cepi.errors import ModelError
+from cepi.plot import style
+
+if TYPE_CHECKING:
+    from cepi.analysis.stability import Stability
+    from cepi.analysis.state import Equilibrium
+
+
+def _oldest(eq: Equilibrium, names: Sequence[str]) -> float:
+    """The age beyond which there is next to nothing to see."""
+    if math.isfinite(eq.model.max_age):
+        return eq.model.max_age
+    ages = np.geomspace(1e-3, 1e6, 2000)
+    sizes = np.abs([eq[name](ages) for name in names])
+    with np.errstate(invalid="ignore"):
+        changing = (np.abs(sizes - sizes[:, -1:]) > 0.005 * sizes.max(axis=1, keepdims=True)).any(axis=0)
+    return float(ages[changing].max() if changing.any() else 2 * eq._system.edges.max(initial=5))
+
+
+def plot_equilibrium(eq: Equilibrium, names: Sequence[str], ax: Any) -> Any:
+    by_age = [callable(eq[name]) for name in names]
+    if any(by_age) and not all(by_age):
+        raise ModelError(
+            f"{names[by_age.index(True)]} depends on age and {names[by_age.index(False)]} does not. Draw them apart."
+        )
+    ax = style.axis(ax)
+    ax.set_title(style.text(f"{eq.model.name} at equilibrium"))
+    if not any(by_age):
+        sizes = [eq[name] for name in names]
+        bars = ax.bar(range(len(names)), sizes, color=style.COLOURS[0], tick_label=[style.text(name) for name in names])
+        if len(names) <= 12:
+            ax.bar_label(bars, fmt="%.4g")
+        ax.set(xlabel="state", ylabel="size")
+        return ax
+    ages = np.linspace(0, _oldest(eq, names), 801)
+    for name in names:
+        ax.plot(ages, eq[name](ages), label=style.text(name), **style.line_style(len(ax.lines)))
+    ax.set(xlabel="age", ylabel="density" if len(names) > 1 else style.text(names[0]), xlim=(0, ages[-1]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_roots(result: Stability, ax: Any) -> Any:
+    ax = style.axis(ax)
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.axhline(0, color="0.85", linewidth=0.8)
+    roots, margins = result.roots, result._errors
+    groups = {
+        "decaying": roots.real < -margins,
+        "growing": roots.real > margins,
+        "on the axis": abs(roots.real) <= margins,
+    }
+    for colour, marker, (label, chosen) in zip(style.COLOURS, "oDs", groups.items(), strict=False):
+        if chosen.any():
+            ax.plot(roots.real[chosen], roots.imag[chosen], marker, color=colour, label=label)
+    if math.isfinite(result.essential):
+        ax.axvline(result.essential, color=style.COLOURS[3], linestyle="--", label="essential spectrum")
+    ax.set(xlabel="Re z", ylabel="Im z", title=style.text(f"{result.equilibrium.model.name}: {result.kind}"))
+    if len(roots):
+        ax.legend(frameon=False)
+    return ax
+
+
+def plot_elasticities(name: str, elasticities: Mapping[str, float], ax: Any) -> Any:
+    ax = style.axis(ax)
+    names = sorted(elasticities, key=lambda key: abs(elasticities[key]))
+    values = [elasticities[key] for key in names]
+    colours = [style.COLOURS[value > 0] for value in values]
+    ax.barh(range(len(names)), values, color=colours, tick_label=[style.text(key) for key in names])
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.set(xlabel="% change in R0 for 1% more of the parameter", ylabel="parameter", title=style.text(name))
+    return ax
