@@ -7,21 +7,30 @@ from libc.string cimport memcpy, memset
 
 from cepi._kernels.calls cimport Rates
 from cepi._kernels.history cimport (
-    END, HEAD, PACE, START, TERMS, History, Window, commit, enlarge, forget_before, is_full, open_history, record,
-    restrict_piece, seek, slope_at, value_at, window_integral,
+    HEAD, PACE, START, TERMS, History, Window, commit, enlarge, forget_before, is_full, mean_slope, open_history,
+    record, restrict_piece, seek, slope_at, value_at, window_integral,
 )
+from cepi._kernels.panels cimport (
+    Convolution, Weight, WeightFormula, add_step, close_convolution, open_convolution, settled_part, tabulate,
+    trial_part,
+)
+from cepi._kernels.radau cimport JOIN, POWERS, RADAU_NODES, ROOTS, SLOPES, SPLIT
+from cepi._kernels.sparse_lu cimport Factors, factorise, solve
 from cepi._kernels.subnormals cimport flush_subnormals, restore_mode
 from cepi._kernels.tsitouras cimport (
-    ERRORS, NODES, QUARTIC, STAGES, rough_exp2, rough_log2, set_quartic, step_factor,
+    ERRORS, EXPLICIT_SHARE, NODES, QUARTIC, SIGNAL_SHARE, STAGES, TINY, UNDERFLOW, rough_exp2, rough_log2, set_quartic,
+    step_factor,
 )
 from cepi._kernels.watch cimport Watch, check, start_watch
 
-include "adaptive_later.pxi"
 include "adaptive_run.pxi"
 include "adaptive_reads.pxi"
 include "adaptive_breaks.pxi"
 include "adaptive_error.pxi"
 include "adaptive_explicit.pxi"
+include "adaptive_stiff.pxi"
+include "adaptive_switches.pxi"
+include "adaptive_events.pxi"
 include "adaptive_loop.pxi"
 include "adaptive_setup.pxi"
 
@@ -104,4 +113,12 @@ cdef tuple report(Run* run):
 cdef int fetch_sizes(Run* run) except -1:
     function, constants = (<object>run.host).sizes()
     run.aids.sizes, run.aids.size_constants = <Rates><size_t>function, <const double*>address(constants)
+    return 0
+
+
+cdef int fetch_jacobian(Run* run) except -1:
+    function, constants, rows, columns = (<object>run.host).jacobian()
+    run.aids.jacobian, run.aids.jacobian_constants = <Rates><size_t>function, <double*>address(constants)
+    run.aids.rows, run.aids.columns = <const Py_ssize_t*>address(rows), <const Py_ssize_t*>address(columns)
+    run.aids.entries = len(rows)
     return 0

@@ -77,7 +77,13 @@ cdef void pass_on(Run* run, double time, Py_ssize_t order, bint faint) noexcept 
         later = max(order + echo.order, 1) + (faint and echo.order == 0 and echo.time < 0.25 * run.wanted)
         if later <= schedule.highest and run.t + 4 * blur(run, run.t) < time + echo.time < run.end:
             push(run, time + echo.time, later)
-    if run.reads[<int>MOVING].stepping and order < SMOOTH - 1:
+    order += faint and order < 2
+    if not run.reads[<int>MOVING].stepping or order >= SMOOTH - 1:
+        return
+    k = schedule.marks.count - 1
+    if k >= 0 and time - schedule.marks.items[k].time <= 16 * blur(run, time):
+        schedule.marks.items[k].order = min(schedule.marks.items[k].order, order)
+    else:
         append(run, &schedule.marks, time, order)
 
 
@@ -86,6 +92,7 @@ cdef void apply_pulse(Run* run, Py_ssize_t number) noexcept nogil:
     hold_still(run)
     cdef double* row = probe_row(run, run.t, True)
     read_with_state(run, run.t, run.stages, row, True)
+    check_lags(run)
     (<Rates>run.shape.pulses[number])(run.t, run.constants, run.stages, row, run.scratch)
     for i in range(run.shape.shown):
         if not isfinite(run.stages[i] + run.scratch[i]):

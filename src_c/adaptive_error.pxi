@@ -4,12 +4,9 @@
 # share on any step; it is judged by the size that it will soon have. One whose rate is a difference of much larger
 # terms is rounding noise; it is judged by the size of those terms.
 
-# The local errors of a run add up, so each step is held to this share of the tolerance.
-cdef double EXPLICIT_SHARE = 0.05
+# Shares of the tolerance, like EXPLICIT_SHARE.
 cdef double STIFF_SHARE = 0.1
-cdef double SIGNAL_SHARE = 0.5
-cdef double TINY = 1e-306
-cdef double UNDERFLOW = 1e-300
+cdef double WEIGHT_SHARE = 0.02
 
 
 cdef void set_tolerance(Run* run) noexcept nogil:
@@ -45,6 +42,9 @@ cdef void widen_scale(Run* run, double h) noexcept nogil:
             tolerance.scale[i] *= larger(1, ahead * ahead)
         if tolerance.noisy:
             tolerance.scale[i] += h * tolerance.noise[i]
+            # A state that dies out in a finite time does so faster than time can be resolved.
+            if i < run.shape.shown and run.slopes[i] < 0 < run.stages[i] < run.rtol * run.signs.peak[i]:
+                tolerance.scale[i] -= 16 * blur(run, run.t) * run.slopes[i]
 
 
 cdef inline double scaled_error(Run* run) noexcept nogil:

@@ -13,7 +13,7 @@ cdef void write_definitions(Run* run, double time, const double* state) noexcept
         read_with_state(run, time, state, row, True)
         check_lags(run)
     if run.events.sliding_count:
-        sliding_outputs(run, time, state, row, run.scratch)
+        blend(run, run.shape.outputs, run.shape.output_count, time, state, row, run.scratch)
     else:
         run.shape.outputs(time, run.constants, state, row, run.scratch)
     for k in range(run.shape.output_count):
@@ -128,7 +128,9 @@ cdef int refuse(Run* run, double h, double error) except -1 nogil:
         run.wanted = h * larger(0.1, smaller(0.9, rough_exp2(-0.2 * rough_log2(error) - 0.2)))
     else:
         run.wanted = h * (0.25 if isnan(error) else 0.5)
-        run.votes += error == UNSETTLED
+        if error == UNSETTLED:
+            run.votes += 2 * (not run.stiff)
+            blame(run, h, NAN)
     cdef bint collapsed = run.wanted < 0.25 * blur(run, run.t) - 0.9e-15 * run.schedule.longest_lag
     if collapsed and (run.tolerance.noisy or isnan(error)):
         diagnose(run, h, error)
@@ -162,12 +164,12 @@ cdef inline void accept(Run* run, double end) noexcept nogil:
 
 cdef int advance(Run* run) except -1 nogil:
     """Step from the initial time to the last output time, or to a failure."""
-    cdef double end, h, error, log_error, growth = 100, mark = run.t, pace = 0, per_time = 1 / (run.end - run.t)
+    cdef double end, h, error, log_error, growth = 100, mark = run.t, pace = 0
     cdef Py_ssize_t trials = 0, retries = 0
     cdef Verdict verdict = CLEAR
     run.wanted = first_step(run)
     while run.t < run.end and run.outcome == FINISHED:
-        check(&run.watch, run.work, (run.t - run.begun) * per_time)
+        check(&run.watch, run.work, share_done(run))
         trials += 1
         if trials & (PACE_CHECK - 1) == 0:
             if (run.t - mark) * MOST_STEPS < (run.end - run.t) * PACE_CHECK and run.t - mark <= 1.5 * pace:
@@ -190,6 +192,9 @@ cdef int advance(Run* run) except -1 nogil:
                 retries += 1
                 continue
             retries = 0
+            if verdict == AT_ONCE:
+                restart(run, cross(run))
+                continue
         log_error = rough_log2(error)
         # A step that something cut short says little against the one that was wanted.
         run.wanted = smaller(h * step_factor(log_error, run.log_error), larger(growth * h, run.wanted))

@@ -89,7 +89,7 @@ cdef void read_with_state(Run* run, double time, const double* state, double* ro
         if read.plan.refresh:
             run.shape.lags(time, run.constants, state, row, run.lags)
         read.near = run.lags[read.plan.source]
-        row[read.plan.slot] = read_moving(run, read, time, False)
+        row[read.plan.slot] = read_moving(run, read, time, k < group.stepping and not everything)
 
 
 cdef void involved_rates(Run* run, double time, const double* state, double* row, double* out) noexcept nogil:

@@ -27,6 +27,19 @@ cdef enum ReadKind:
     INSTANT = 4         # A constant lag that is zero in this run.
     KINDS = 5
 
+cdef enum Verdict:
+    CLEAR
+    RETRY               # With a step that ends nearer to the event.
+    EVENT               # At the end of the step, which may have been cut.
+    AT_ONCE             # At its start.
+
+cdef enum SwitchState:
+    HELD
+    ON_LEVEL
+    SLIDING
+    FADING_UP           # It will slide once its argument stops rising.
+    FADING_DOWN
+
 cdef enum:
     STAGE_ROWS = 5      # The distinct times within a step. Each has a row of reads.
     PROBE = 5           # One more row, for any other time.
@@ -122,19 +135,22 @@ cdef struct Tolerance:
 cdef struct Switch:
     double low, high        # Its argument may move in this range before anything happens.
     Py_ssize_t cell
-    double crossed, period  # When it last switched, and how long before that.
+    SwitchState state
+    double crossed          # When it last changed its cell.
+    Py_ssize_t ripples      # How many times in a row that has made no difference.
 
 
 cdef struct Events:
     Switch* switches
     Py_ssize_t count        # Of margins: two for each switch, and three for each moving lag.
-    double* values          # What `Shape.switches` returns.
-    double* margins         # Six rows.
+    double* values          # What `Shape.switches` returns, and then `Shape.drifts`.
+    double* margins         # Seven rows.
     double* blend           # Scratch for sliding.
     Py_ssize_t sliding[MOST_SLIDING]
     double shares[MOST_SLIDING]
-    Py_ssize_t sliding_count, found, burst
+    Py_ssize_t sliding_count, found
     double burst_start
+    double resume           # The step that was wanted before an event shortened it.
     bint live               # Whether the switches follow their arguments within a step.
 
 
@@ -146,6 +162,19 @@ cdef struct Aids:
     const Py_ssize_t* rows
     const Py_ssize_t* columns       # Of states, and then of slots.
     Py_ssize_t entries
+
+
+cdef struct Radau:
+    Factors factors[2]
+    double* rises           # (channels, 4)
+    double* vectors         # Two complex ones.
+    double* direction
+    double* entries         # Of the Jacobian.
+    double* nearness        # By slot: how far the read counts as the present value of its channel.
+    int* channels           # By slot.
+    double step             # That the factors were made for.
+    double explicit_reach   # The explicit method's step times the dominant rate, when it gave up.
+    bint converged, quick   # Of the last Newton iteration.
 
 
 cdef struct Signs:
@@ -164,7 +193,7 @@ cdef struct Run:
     double rtol, atol, longest_step, memory
     Method method
 
-    double t, begun, end
+    double t, begun, end, per_time
     double wanted           # The next step, if nothing is in its way.
     double log_error
     double contraction      # Of the iteration for reads that fall inside the step.
@@ -190,7 +219,7 @@ cdef struct Run:
     Events events
     Aids aids
     Signs signs
-    Radau* radau
+    Radau radau
     bint stiff
     Py_ssize_t votes, patience
 
@@ -227,3 +256,12 @@ cdef inline double blur(const Run* run, double time) noexcept nogil:
 
 cdef inline double inside(const Run* run, double time) noexcept nogil:
     return smaller(larger(time, run.schedule.early), run.schedule.late)
+
+
+cdef inline double share_done(const Run* run) noexcept nogil:
+    return (run.t - run.begun) * run.per_time
+
+
+cdef inline double* carve(double** block, Py_ssize_t count) noexcept nogil:
+    block[0] += count
+    return block[0] - count

@@ -1,17 +1,15 @@
 # The memory of a run, and its state at the initial time.
 
-cdef inline double* carve(double** block, Py_ssize_t count) noexcept nogil:
-    block[0] += count
-    return block[0] - count
+cdef Py_ssize_t MOST_KINKS = 64
 
 
 cdef bint allocate(Run* run) noexcept nogil:
     cdef Shape* shape = &run.shape
     cdef Py_ssize_t i, w = shape.channels, reads = shape.read_count, margins = 2 * shape.switch_count + 3 * reads
     cdef Py_ssize_t scratch = 2 * w + 3 * reads + shape.output_count + 1
-    cdef Py_ssize_t blend = (MOST_SLIDING + 1) * (w + shape.output_count) if shape.switch_count else 0
+    cdef Py_ssize_t blend = 2 * (w + shape.output_count) if shape.switch_count else 0
     cdef double* block = <double*>calloc(
-        (24 + TERMS) * w + HEAD + scratch + ROWS * shape.slots + reads + shape.past_count + 6 * margins
+        (24 + TERMS) * w + HEAD + scratch + ROWS * shape.slots + reads + shape.past_count + 7 * margins
         + 4 * shape.switch_count + blend,
         sizeof(double),
     )
@@ -28,14 +26,14 @@ cdef bint allocate(Run* run) noexcept nogil:
     run.tolerance.spans, run.tolerance.scale = carve(&block, w), carve(&block, w)
     run.tolerance.noise, run.tolerance.born = carve(&block, w), carve(&block, w)
     run.signs = Signs(carve(&block, w), carve(&block, w), carve(&block, w), carve(&block, w))
-    run.events.margins, run.events.values = carve(&block, 6 * margins), carve(&block, 4 * shape.switch_count)
+    run.events.margins, run.events.values = carve(&block, 7 * margins), carve(&block, 4 * shape.switch_count)
     run.events.blend = carve(&block, blend)
     for i in range(w):
         run.signs.negative[i] = run.signs.underflow[i] = NAN
-        run.tolerance.spans[i] = INFINITY
+        run.tolerance.spans[i] = run.times[run.time_count - 1] - run.times[0]
     run.t = run.begun = run.times[0]
     run.end = run.times[run.time_count - 1]
-    run.past_time = NAN
+    run.per_time, run.past_time, run.events.burst_start = 1 / (run.end - run.t), NAN, run.t
     run.work = 100 + 50 * w + 50 * reads
     return True
 
@@ -44,7 +42,8 @@ cdef void release(Run* run) noexcept nogil:
     cdef Py_ssize_t k
     for k in range(run.reads[<int>WEIGHTED].count):
         close_convolution(run.reads[<int>WEIGHTED].items[k].convolution)
-    close_radau(run.radau)
+    free(run.radau.rises)
+    free(run.radau.factors[0].columns)
     free(run.stages)
     free(run.reads[0].items)
     free(run.events.switches)
@@ -77,7 +76,7 @@ cdef int open_reads(Run* run, weights) except -1:
             if not (0 <= read.near <= read.far and isfinite(read.near)):
                 fail(run, NEGATIVE_LAG, plan.slot)
             elif kind == WEIGHTED:
-                open_weighted(run, read, run.scratch[shape.states + plan.channel], weights.get(plan.slot))
+                open_weighted(run, read, run.scratch[shape.states + plan.channel], weights[plan.slot])
             elif kind == FIXED or kind == WINDOW:
                 open_fixed(run, read)
             read += 1
@@ -94,6 +93,46 @@ cdef void open_fixed(Run* run, Read* read) noexcept nogil:
         run.shortest_lag = smaller(run.shortest_lag, read.near)
         add_echo(run, read.near, read.plan.gain)
         add_echo(run, read.far, read.plan.gain)
+
+
+cdef int open_weighted(Run* run, Read* read, double past, given) except -1:
+    """`given` is a WeightInput of cepi.solve.adaptive.weights."""
+    breaks, mass, level, edges, integrals = given
+    cdef Py_ssize_t k, steps = max(len(edges) - 1, 0)
+    cdef const double* times = <const double*>address(edges) if steps else &run.t
+    cdef const double* pieces = <const double*>address(integrals) if steps else NULL
+    cdef WeightFormula formula = WeightFormula(
+        <Rates><size_t>read.plan.source, run.constants, read.near, read.far, NULL, len(breaks)
+    )
+    if formula.break_count:
+        formula.breaks = <const double*>address(breaks)
+    past = past if isnan(level) else level
+    read.convolution = open_convolution(past, times[0], WEIGHT_SHARE * run.rtol, run.memory / 4)
+    if read.convolution == NULL:
+        fail(run, OUT_OF_MEMORY, 0)
+        return 0
+    cdef const Weight* weight = &read.convolution.weight
+    cdef double horizon = 1.001 * (run.end - times[0])
+    if not tabulate(read.convolution, &formula, horizon):
+        fail(run, BAD_WEIGHT, read.plan.slot)
+        return 0
+    if past != 0 and fabs((weight.pieces[0].beyond if weight.count else 0) - <double>mass) > run.rtol + 1e-9:
+        fail(run, BAD_WEIGHT, read.plan.slot)
+    for k in range(steps):
+        if not add_step(read.convolution, times[k], times[k + 1], pieces + TERMS * k):
+            fail(run, OUT_OF_MEMORY, 0)
+            return 0
+    if weight.count:
+        run.tolerance.spans[read.plan.channel] = smaller(run.tolerance.spans[read.plan.channel], weight.spread)
+    if weight.count and read.plan.stepping:
+        run.shortest_lag = smaller(run.shortest_lag, weight.first)
+        # The ends and kinks of the weight pass breaks on. The kinks of a long table are each too slight to count.
+        add_echo(run, formula.start, read.plan.gain)
+        add_echo(run, formula.stop, read.plan.gain)
+        for k in range(formula.break_count):
+            if formula.break_count <= MOST_KINKS or formula.breaks[k] in (weight.first, weight.last):
+                add_echo(run, formula.breaks[k], read.plan.gain)
+    return 0
 
 
 cdef void begin(Run* run) noexcept nogil:

@@ -11,13 +11,10 @@ from cepi._kernels.history cimport (
     value_at,
 )
 from cepi._kernels.subnormals cimport flush_subnormals, restore_mode
-from cepi._kernels.tsitouras cimport ERRORS, NODES, QUARTIC, STAGES, rough_exp2, rough_log2
+from cepi._kernels.tsitouras cimport (
+    ERRORS, EXPLICIT_SHARE, NODES, QUARTIC, SIGNAL_SHARE, STAGES, TINY, UNDERFLOW, rough_exp2, rough_log2,
+)
 from cepi._kernels.watch cimport Watch, check, start_watch
-
-cdef double EXPLICIT_SHARE = 0.05
-cdef double SIGNAL_SHARE = 0.5
-cdef double TINY = 1e-306
-cdef double UNDERFLOW = 1e-300
 
 include "lanes_pack.pxi"
 include "lanes_past.pxi"

@@ -26,11 +26,21 @@ cdef extern from *:
     static const double cepi_quartic[7] = {
         -1.0530884977290216, 0.1017, 2.490627285651253, -16.548102889244902, 47.37952196281928, -34.87065786149661, 2.5,
     };
+    #define CEPI_EXPLICIT_SHARE 0.05
+    #define CEPI_SIGNAL_SHARE 0.5
+    #define CEPI_TINY 1e-306
+    #define CEPI_UNDERFLOW 1e-300
     """
     const double NODES "cepi_nodes"[7]
     const double STAGES "cepi_stages"[7][6]
     const double ERRORS "cepi_errors"[7]      # h sum(ERRORS[j] k[j]) estimates the local error.
     const double QUARTIC "cepi_quartic"[7]    # h sum(QUARTIC[j] k[j]) is the leading coefficient of the dense output.
+
+    # The local errors of a run add up, so each step is held to a share of the tolerance. Those of a signal do not.
+    const double EXPLICIT_SHARE "CEPI_EXPLICIT_SHARE"
+    const double SIGNAL_SHARE "CEPI_SIGNAL_SHARE"
+    const double TINY "CEPI_TINY"             # An error that is always allowed.
+    const double UNDERFLOW "CEPI_UNDERFLOW"
 
 
 cdef inline void set_quartic(
@@ -45,7 +55,7 @@ cdef inline void set_quartic(
 
 
 cdef inline double rough_log2(double x) noexcept nogil:
-    """Within 0.05 for a positive x, read off its bits. A step size needs no more, and `pow` costs as much as a stage."""
+    """Within 0.05 for a positive x, read off its bits. A step size needs no more, and `pow` is slow."""
     cdef int64_t bits
     memcpy(&bits, &x, 8)
     return bits * 2.220446049250313e-16 - 1022.957

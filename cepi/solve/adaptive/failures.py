@@ -80,7 +80,7 @@ def explain(
     else:
         message = _too_short(plan, request, failure)
     for state, negative, _ in signs:
-        if not math.isnan(negative) and form.state_leaves[state] in form.guarded:
+        if not math.isnan(negative) and state in plan.guarded:
             message += f" Before that, {form.states[state]} went negative at t = {negative:.6g}."
             break
     return SolverError(message, so_far)

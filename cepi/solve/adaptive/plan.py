@@ -47,7 +47,7 @@ class Plan:
         self.rates = self.switches.hold(self.system.rates)
         self.schedule = Schedule(form)
         self.weighted: list[int] = []  # The reads whose weights the kernel tabulates.
-        self.aids: dict[Any, Any] = {}
+        self.guarded = frozenset(leaf.value[1] for leaf in form.guarded)
 
         module = self.module()
         module.rates("rates", self.rates, held="c")

@@ -12,14 +12,14 @@ from cepi.compiler import graph
 from cepi.compiler.breaks import Breaks
 from cepi.compiler.derivatives import derivative
 from cepi.compiler.evaluate import Tape
-from cepi.compiler.form import NormalForm
+from cepi.compiler.form import Convolved, NormalForm
 from cepi.compiler.graph import NUMBERS, TIME, ZERO, Node
 from cepi.errors import ModelError
 from cepi.solve.adaptive.system import system
 from cepi.solve.past import in_the_past
 
 BREAK, LANDMARK = -1, -2  # The actions that are not pulses, as in adaptive_breaks.pxi.
-_LONGEST_PHASE = 1.5  # Radians of a periodic rate in one step.
+LONGEST_PHASE = 1.5  # Radians of a periodic rate in one step.
 
 
 class Stops(NamedTuple):
@@ -36,17 +36,17 @@ class Schedule:
         lags = {index: lag for index, lag in parts.lags.items() if index in parts.stepping}
         roots = [node for node in (*parts.rates, *lags.values()) if node.depends & TIME]
         forcing = [node for node in graph.ordered(roots) if node.depends | NUMBERS == TIME | NUMBERS]
-        varying = [index for index in lags if parts.pasts[parts.channels[index]] is None]
-        histories = [form.derived(in_the_past, form.reads[index].inputs[0]) for index in varying]
-        reaches = [lags[index] for index in varying if lags[index].is_constant]
-        landmarks, frequencies = _landmarks(forcing), _frequencies(forcing)
+        varying = [form.reads[k] for k in sorted(parts.stepping) if parts.pasts[parts.channels[k]] is None]
+        histories = [form.derived(in_the_past, read.inputs[0]) for read in varying]
+        reaches = [read.stop if isinstance(read, Convolved) else read.inputs[1] for read in varying]
+        reaches = [reach if reach.is_constant else graph.literal(math.inf) for reach in reaches]
+        landmarks, frequencies = landmarks_of(forcing), frequencies_of(forcing)
         pulses = [time for jump in form.jumps for time in jump.times]
 
         self._labels = [jump.label for jump in form.jumps]
         self._breaks, self._landmarks, self._history = (
             Breaks(of, graph.time) for of in (forcing, landmarks, histories)
         )
-        self._unbounded = len(reaches) < len(varying)
         self._pulses, self._reaches, self._frequencies = Tape(pulses), Tape(reaches), Tape(frequencies)
         self._actions = np.array([number for number, jump in enumerate(form.jumps) for _ in jump.times], dtype=np.intp)
         self.is_empty = not (self._breaks or self._landmarks or self._history or pulses or frequencies)
@@ -68,18 +68,18 @@ class Schedule:
         if np.isnan(pulses).any():
             raise ModelError(f"a time of {self._labels[self._actions[np.isnan(pulses)][0]]} is NaN. Give a number.")
         due = pulses >= start - 1e-14 * abs(start)
-        reach = max([*self._reaches(**inputs), end - start if self._unbounded else 0.0])
+        reach = max((lag if lag < math.inf else end - start for lag in self._reaches(**inputs)), default=0.0)
         breaks = np.append(self._history.within(start - reach, start, inputs), self._breaks.within(start, end, inputs))
         landmarks = self._landmarks.within(start, end, inputs)
         times = np.concatenate([np.maximum(pulses[due], start), breaks, landmarks])
         actions = np.concatenate([self._actions[due], np.full(len(breaks), BREAK), np.full(len(landmarks), LANDMARK)])
         order = np.argsort(times, kind="stable")
         fastest = float(np.abs(self._frequencies.stacked((), **inputs)).max(initial=0))
-        longest = _LONGEST_PHASE / fastest if 0 < fastest < math.inf else math.inf
+        longest = LONGEST_PHASE / fastest if 0 < fastest < math.inf else math.inf
         return Stops(times[order], actions[order].astype(np.intp), longest)
 
 
-def _landmarks(forcing: list[Node]) -> list[Node]:
+def landmarks_of(forcing: list[Node]) -> list[Node]:
     """Conditions that change at the top of a bell and in the middle of a smooth step, however narrow those are."""
     conditions = []
     for node in forcing:
@@ -93,6 +93,6 @@ def _landmarks(forcing: list[Node]) -> list[Node]:
     return conditions
 
 
-def _frequencies(forcing: list[Node]) -> list[Node]:
+def frequencies_of(forcing: list[Node]) -> list[Node]:
     slopes = (derivative(node.args[0], graph.time) for node in forcing if node.op in ("sin", "cos"))
     return [slope for slope in slopes if slope.is_constant]

@@ -31,6 +31,9 @@ def integrate(plan: Plan, request: Request) -> tuple[NDArray[np.float64], tuple[
     """The states, definitions and extras of the form, one row each, and the counts of the work done."""
     times, numbers = request.times, request.numbers
     require_memory(plan.rows * len(times), f"{plan.rows} outputs at {len(times):,} times", "Ask for fewer times.")
+    if request.method == "stiff":
+        size = len(plan.rates)
+        require_memory(5 * size**2, f"the stiff method for {size:,} states", 'Use method="explicit".')
     longest, stops = math.inf, None
     if request.dt is not None:
         longest = request.dt
@@ -64,7 +67,7 @@ def integrate(plan: Plan, request: Request) -> tuple[NDArray[np.float64], tuple[
         so_far = _solution(plan, request._replace(times=times[:written]), out[:, :written].copy(), counts)
         raise explain(plan, request, stop, signs, so_far)
     for state, negative, underflow in signs:
-        if not math.isnan(negative) and request.form.state_leaves[state] in request.form.guarded:
+        if not math.isnan(negative) and state in plan.guarded:
             warn_negative(plan.names[state], negative)
         if not math.isnan(underflow) and not request.atol:
             warn_underflow(plan.names[state], underflow)

@@ -1,2 +1,109 @@
-def weight_inputs(plan, request):  # type: ignore
-    return {}
+"""What the kernel needs to convolve with a general weight: the weight's breaks, and a history that varies."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.compiler.form import Convolved
+from cepi.errors import ModelError
+from cepi.numerics.quadrature import fitted_rule
+from cepi.solve.adaptive.plan import Plan
+from cepi.solve.past import Past, Weight, varies_in_the_past
+from cepi.solve.request import Request
+
+Array = NDArray[np.float64]
+_NONE = np.empty(0)
+_MOST_STEPS = 400_000
+_SAMPLES = 6
+
+
+class WeightInput(NamedTuple):
+    breaks: Array
+    mass: float  # NaN unless it is known.
+    level: float  # The signal's constant value before the edges; NaN if the generated code has it.
+    edges: Array  # Of made-up steps that end at the initial time.
+    integrals: Array  # (steps, 5): the signal's integral from the start of each, in powers of the share.
+
+
+def weight_inputs(plan: Plan, request: Request) -> dict[int, WeightInput]:
+    """By read."""
+    form, inputs = plan.form, {}
+    for index in plan.weighted:
+        read = form.reads[index]
+        assert isinstance(read, Convolved)
+        named = read.family != "Distribution"
+        breaks = _NONE if named else Weight(form, request.numbers, index).breaks()
+        level, edges, integrals = math.nan, _NONE, _NONE
+        if plan.system.pasts[plan.system.channels[index]] is None:
+            if form.derived(varies_in_the_past, read.signal):
+                level, (edges, integrals) = 0.0, _past_steps(request, index, breaks)
+            else:
+                level = float(Past(form, request.numbers).values(read.signal, request.times[:1])[0])
+        inputs[index] = WeightInput(breaks, 1.0 if named else math.nan, level, edges, integrals)
+    return inputs
+
+
+def _past_steps(request: Request, index: int, weight_breaks: Array) -> tuple[Array, Array]:
+    """The history as cubics, halved until they meet the tolerance."""
+    read, start = request.form.reads[index], float(request.times[0])
+    past, signal = Past(request.form, request.numbers), read.inputs[0]
+    depths, shares = _depths(request, index, weight_breaks)
+    edges = np.unique(start - depths)
+    nodes, masses = np.polynomial.legendre.leggauss(_SAMPLES)
+    to_legendre = np.polynomial.legendre.legvander(nodes, _SAMPLES - 1) * masses[:, None] * (np.arange(_SAMPLES) + 0.5)
+    left, right, done = edges[:-1], edges[1:], []
+    while left.size:
+        length = right - left
+        values = past.values(signal, left[:, None] + length[:, None] * (1 + nodes) / 2)
+        if not np.isfinite(values).all():
+            when = left[~np.isfinite(values).all(axis=1)].max()
+            raise ModelError(
+                f"the history that {read.label} reads is not finite near t = {when:.6g}. Check its formula."
+            )
+        legendre = values @ to_legendre
+        # What a least-squares cubic misses averages out, and the distant past counts for little.
+        slack = np.clip(0.01 / np.interp(start - right, depths, shares), 1, 1e4)
+        allowed = np.maximum(0.3 * request.rtol * slack, 1e-13) * np.abs(values).max(axis=1) + 1e-290
+        fine = (np.abs(legendre[:, 4:]).sum(axis=1) <= allowed) | (length < 1e-12 * (np.abs(left) + depths[1]))
+        done.append(np.column_stack([left[fine], legendre[fine, :4] * length[fine, None]]))
+        middle = (left[~fine] + right[~fine]) / 2
+        left, right = np.append(left[~fine], middle), np.append(middle, right[~fine])
+        if left.size + sum(map(len, done)) > _MOST_STEPS:
+            raise ModelError(
+                f"the history that {read.label} reads varies too much over the lags that count. Give the weight a "
+                "finite stop, or a history that is constant before some time."
+            )
+    steps = np.concatenate(done or [np.empty((0, 5))])
+    steps = steps[np.argsort(steps[:, 0])]
+    integrals = [[0, 1, 0, 0, 0], [0, -1, 1, 0, 0], [0, 1, -3, 2, 0], [0, -1, 6, -10, 5]]  # Of Legendre's on [0, 1].
+    return np.append(steps[:, 0], start), steps[:, 1:] @ np.array(integrals, dtype=float)
+
+
+def _depths(request: Request, index: int, weight_breaks: Array) -> tuple[Array, Array]:
+    """Lags from zero to as far back as the history counts, and the share of the convolution that lies beyond each."""
+    read, start = request.form.reads[index], float(request.times[0])
+    past, weight = Past(request.form, request.numbers), Weight(request.form, request.numbers, index)
+    breaks = start - past.breaks(read.inputs[0], start - weight.stop, start)
+    if math.isfinite(weight.stop):
+        depths = np.union1d(np.linspace(0, weight.stop, 33), breaks)
+        return depths, np.ones_like(depths)
+
+    def integrand(lags: Array) -> Array:
+        factors = weight(lags), past.values(read.inputs[0], start - lags)
+        with np.errstate(all="ignore"):
+            return np.where((factors[0] == 0) | (factors[1] == 0), 0.0, factors[0] * factors[1])[None]
+
+    low = weight.start + 1e-4 * min(request.times[-1] - start, 1.0)  # Clear of a singularity.
+    rule = fitted_rule(integrand, low, math.inf, np.append(weight_breaks, breaks), max(request.rtol * 0.1, 1e-13))
+    if not rule.converged:
+        raise ModelError(
+            f"{read.label} has no finite value at the initial time: its weight or the history is NaN, or their "
+            'product is not integrable. Give a history that dies away, such as history={"I": 0}, or a finite stop.'
+        )
+    beyond = np.append(np.cumsum((np.abs(rule.values[0]) * rule.weights).sum(axis=1)[::-1])[::-1], 0) + 1e-300
+    depths = np.unique(np.concatenate([np.linspace(0, low, 33 if weight.start else 2), rule.edges, breaks]))
+    return depths, np.maximum(np.interp(depths, rule.edges, beyond / beyond[0]), 1e-30)

@@ -33,7 +33,7 @@ from cepi.compiler.derivatives import derivative
 from cepi.compiler.emit import Module, Scope
 from cepi.compiler.form import Convolved, NormalForm
 from cepi.compiler.graph import NUMBERS, STATE, TIME, ZERO, Node
-from cepi.solve.adaptive.schedule import _LONGEST_PHASE, _frequencies, _landmarks
+from cepi.solve.adaptive.schedule import LONGEST_PHASE, frequencies_of, landmarks_of
 from cepi.solve.adaptive.system import System, is_window, system
 from cepi.solve.past import in_the_past
 
@@ -144,7 +144,7 @@ class _Timing:
         searched: dict[int, list[Node]] = {BREAK: [], LANDMARK: []}
         for action, switches in (
             (BREAK, [node for node in _switches(forcing) if node.depends & TIME]),
-            (LANDMARK, [node for node in _landmarks(forcing) if node.depends & TIME]),
+            (LANDMARK, [node for node in landmarks_of(forcing) if node.depends & TIME]),
         ):
             for switch in switches:
                 if (time := _crossing(switch)) is None:
@@ -154,7 +154,7 @@ class _Timing:
                     self.actions.append(action)
         self.breaks, self.landmarks = (Breaks(nodes, graph.time) for nodes in searched.values())
         self.shared_numbers = {leaf.value[1] for nodes in searched.values() for leaf in graph.leaves(nodes, "number")}
-        steps = [_LONGEST_PHASE / graph.call("sqrt", rate * rate) for rate in _frequencies(forcing)]
+        steps = [LONGEST_PHASE / graph.call("sqrt", rate * rate) for rate in frequencies_of(forcing)]
         self.longest_step = functools.reduce(
             lambda a, b: graph.select(graph.compare("lt", b, a), b, a), steps, graph.literal(math.inf)
         )

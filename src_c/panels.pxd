@@ -1,0 +1,62 @@
+# The convolution of a signal, given as a cubic on each of a run's steps, with any weight.
+
+from cepi._kernels.calls cimport Rates
+
+
+cdef enum:
+    ORDER = 8       # Coefficients in a piece of the weight, and charges in a panel of the past.
+    LEVELS = 48
+
+
+cdef struct Piece:
+    double left             # It stands for the weight from here to the next piece,
+    double reach            # and is as accurate up to here.
+    double centre, scale    # The polynomial is in (lag - centre) * scale.
+    double coefficients[ORDER]
+    double beyond, bulk     # The integrals of the weight and of its absolute value, from `left` on.
+    double safe             # A panel of this length is never split, at this lag or any longer one.
+
+
+cdef struct Weight:
+    Piece* pieces           # And one more, whose `left` is the end.
+    Py_ssize_t count, room
+    double* moments         # A binary tree over the pieces: four moments about the left edge of each node.
+    Py_ssize_t leaves
+    double first, last      # The weight is zero outside these lags.
+    double spread           # Half the range of lags that holds the middle half of it.
+
+
+cdef struct Panel:
+    double start, end
+    double peak             # The signal's largest size up to the end.
+    double charges[ORDER]   # Against a polynomial, the signal acts as these point masses at the Gauss nodes.
+    double cubic[4]         # Of a single step: the signal, in powers of the share.
+
+
+cdef struct Level:
+    # A ring. Panel k of level l spans the steps from k 2^l up to (k + 1) 2^l.
+    Panel* panels
+    Py_ssize_t mask, first, count
+
+
+cdef struct Convolution:
+    Weight weight
+    Level levels[LEVELS]
+    double past, origin     # The signal has the constant value `past` before the time `origin`.
+    double peak, tolerance, memory
+
+
+cdef struct WeightFormula:
+    Rates function          # Of the lag, in the place of time.
+    const double* constants
+    double start, stop
+    const double* breaks    # Ascending, between the two.
+    Py_ssize_t break_count
+
+
+cdef Convolution* open_convolution(double past, double origin, double tolerance, double memory) noexcept nogil
+cdef bint tabulate(Convolution* convolution, const WeightFormula* formula, double horizon) noexcept nogil
+cdef void close_convolution(Convolution* convolution) noexcept nogil
+cdef bint add_step(Convolution* convolution, double start, double end, const double* integral) noexcept nogil
+cdef double settled_part(const Convolution* convolution, double time, Py_ssize_t* work) noexcept nogil
+cdef double trial_part(const Convolution* convolution, double age, double pace, const double* integral) noexcept nogil
