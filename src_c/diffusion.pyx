@@ -1,4 +1,4 @@
-"""The time loop of reaction-diffusion models: stabilised Runge-Kutta steps under error control, or Euler's."""
+"""The time loop of reaction-diffusion models: stabilised or implicit steps under error control, or Euler's."""
 
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from cpython.pythread cimport (
@@ -10,12 +10,28 @@ from cpython.pythread cimport (
 )
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, cbrt, ceil, fabs, pow, sqrt
+from libc.string cimport memcpy
 
+from cepi._kernels.tridiagonal cimport MOST_BLOCK, Line
 from cepi._kernels.watch cimport Watch, check, start_watch
-from cepi._kernels.wavefront cimport BUFFERS, MARGIN, PATCH, Blend, Grid, Job, Pass, Stage, Survey, cross, serve
+from cepi._kernels.wavefront cimport (
+    BUFFERS,
+    MARGIN,
+    PATCH,
+    STAGE,
+    Blend,
+    Grid,
+    Job,
+    Linearise,
+    Pass,
+    Stage,
+    Survey,
+    cross,
+    serve,
+)
 
 cdef enum:
-    OLD, NEW, OLD_SLOPE, NEW_SLOPE  # The first buffers, as in cepi/solve/diffusion/schemes.py.
+    OLD, NEW, OLD_SLOPE, NEW_SLOPE, LAST_SLOPE = 7  # Buffers, as in cepi/solve/diffusion/schemes.py.
 
 cdef enum:
     ERROR, SIZE, CHANGE, DEFICIT, MEASURES  # What the survey finds for each field. The stiffness comes last.
@@ -24,12 +40,13 @@ cdef enum:
     REACHED, PAUSED, NEGATIVE, STUCK, NOT_FINITE
 
 cdef enum:
-    FOURTH, SECOND  # The families of schemes.
+    FOURTH, RIVAL  # The families of schemes. The rival is implicit, or else stabilised and of second order.
 
 cdef enum:
     RUNGS = 64
-    TRIAL_STEPS = 24
-    FIRST_PATIENCE = 60  # Steps before the other family gets a trial.
+    SHORT_TRIAL = 8
+    LONG_TRIAL = 24
+    FIRST_PATIENCE = 20  # Steps before the other family gets a trial.
 
 cdef double SAFETY = 0.87
 cdef double SMALLEST = 1e-290  # Below this, flushing to zero spoils relative errors.
@@ -39,7 +56,8 @@ cdef double CACHE_DOUBLES = 25000
 
 cdef struct Rung:
     double reach  # The greatest step times spectral radius for which it is stable.
-    Py_ssize_t stages, length
+    Py_ssize_t stages  # Or, for an implicit scheme, how many of them its work is worth.
+    Py_ssize_t evaluations, length
     const Pass* passes
 
 
@@ -59,8 +77,10 @@ cdef class Stepper:
     cdef public double t, h, rtol, atol, diffusion_radius, longest
     cdef public object memory
     cdef readonly double reaction_radius, taken, underflow_time
-    cdef readonly Py_ssize_t steps, rejected, evaluations, written, culprit, underflowed, second_order_steps
+    cdef readonly Py_ssize_t steps, rejected, evaluations, written, culprit, underflowed, stiff_steps
     cdef Grid grid
+    cdef Line line
+    cdef bint implicit
     cdef Job* jobs
     cdef Field* fields
     cdef Rung ladders[2][RUNGS]
@@ -82,7 +102,7 @@ cdef class Stepper:
         grid.stage, grid.blend = <Stage><size_t>addresses["stage"], <Blend><size_t>addresses["blend"]
         grid.survey = <Survey><size_t>addresses["survey"]
         grid.constants, grid.data, grid.data_size = address(constants), address(data), data[0].size
-        for k in range(BUFFERS):
+        for k in range(min(len(buffers), BUFFERS)):
             grid.buffers[k] = address(buffers[k])
         grid.fields, self.outputs, grid.rows, grid.cells = out.shape
         self.patches = (grid.cells + PATCH - 1) // PATCH
@@ -98,11 +118,11 @@ cdef class Stepper:
             self.jobs[k].given, self.jobs[k].done = PyThread_allocate_lock(), PyThread_allocate_lock()
             PyThread_acquire_lock(self.jobs[k].given, WAIT_LOCK)
             PyThread_acquire_lock(self.jobs[k].done, WAIT_LOCK)
-        for family in (FOURTH, SECOND):
+        for family in (FOURTH, RIVAL):
             self.heights[family] = min(len(ladders[family]), RUNGS)
             for k in range(self.heights[family]):
                 self.ladders[family][k].stages, self.ladders[family][k].reach = ladders[family][k]
-        self.family = FOURTH if self.heights[FOURTH] else SECOND
+        self.family = FOURTH if self.heights[FOURTH] else RIVAL
         self.times, self.out, self.watch = address(times), address(out), start_watch(progress)
         self.t, self.written, self.longest = self.times[0], 1, INFINITY
         self.patience, self.strictness, self.underflowed = FIRST_PATIENCE, 1, -1
@@ -115,6 +135,15 @@ cdef class Stepper:
         PyMem_Free(self.fields)
         PyMem_Free(self.envelope)
         PyMem_Free(self.grid.findings)
+
+    def make_implicit(self, size_t linearise, slopes, faces, inverses):
+        """Let the rival solve linear systems, in the arrays that src_c/tridiagonal.pxd describes."""
+        cdef Grid* grid = &self.grid
+        if grid.rows > 1 or grid.fields > MOST_BLOCK:
+            raise ValueError("implicit steps need one row of small blocks")
+        self.owned, self.implicit = (self.owned, slopes, faces, inverses), True
+        self.line = Line(address(slopes), address(faces), address(inverses), grid.cells, grid.fields, grid.stride, 0)
+        grid.linearise, grid.line = <Linearise>linearise, &self.line
 
     def serve(self, int thread):
         """Be helping thread number `thread`, from 1, until `dismiss` is called."""
@@ -150,6 +179,7 @@ cdef class Stepper:
         self.attempt(0)
         self.measure()
         self.note_state()
+        self.keep_slope()
 
     def advance(self, double stop, Py_ssize_t most_steps):
         """Take adaptive steps towards `stop`, and return why that ended."""
@@ -184,7 +214,7 @@ cdef class Stepper:
             self.choose(h * radius * (1 - 1e-9))
             error = self.attempt(h)
             error = max(error, self.measure())
-            if self.family == SECOND:  # Its errors add up over many more steps.
+            if self.family == RIVAL and not self.implicit:  # Its errors add up over many more steps.
                 factor = SAFETY / cbrt(max(error / self.strictness, 1e-9))
                 error /= self.strictness
             else:
@@ -220,27 +250,33 @@ cdef class Stepper:
             with gil:
                 table = self.passes(self.family, self.rung.stages)
                 self.rung.passes, self.rung.length = <const Pass*>address(table), len(table)
+                self.rung.evaluations = (table["kind"] == STAGE).sum()
         return 0
 
     cdef void compete(self, double radius) noexcept nogil:
         """Now and then give the other family some steps, and keep the cheaper one."""
         cdef double h = self.stable_step(radius), cost = (self.lowest(h * radius).stages + 3) / h
-        cdef double rounding = DBL_EPSILON * (300 + 10 * h * radius * sqrt(<double>self.rung.stages))
+        cdef double rounding = DBL_EPSILON * (300 + h * radius * self.rung.stages)
         cdef double strict = min(max(0.3 * sqrt(self.rtol), rounding / self.rtol), 1.0)
+        cdef bint promising
         # The second order tightens its tolerance by degrees, while the roughness that the fourth has left dies away.
         self.strictness = max(0.6 * self.strictness, strict)
         if self.trial:
             self.trial -= 1
             if not self.trial and cost > self.rival_cost:
                 self.family, self.h, self.patience = 1 - self.family, self.rival_step, 2 * self.patience
-            elif not self.trial:
-                self.patience = FIRST_PATIENCE
             return
         self.waited += 1
         if self.waited < self.patience or not self.heights[1 - self.family]:
             return
-        if self.family == SECOND or (h * radius > 4 and self.pace < 0.3 * cbrt(15 * strict * self.rtol)):
-            self.family, self.trial, self.waited, self.strictness = 1 - self.family, TRIAL_STEPS, 0, 1
+        # The rival can win only where stiffness, not accuracy, keeps the fields' pace low.
+        if self.implicit:
+            promising = self.pace * self.ladders[RIVAL][0].stages < cost * h * sqrt(sqrt(self.rtol))
+        else:
+            promising = self.pace < 0.3 * cbrt(15 * strict * self.rtol)
+        if self.family == RIVAL or (h * radius > 4 and promising):
+            self.family, self.waited, self.strictness = 1 - self.family, 0, 1
+            self.trial = LONG_TRIAL if self.family == RIVAL and not self.implicit else SHORT_TRIAL
             self.rival_cost, self.rival_step = cost, h
 
     cdef double attempt(self, double h) except -1 nogil:
@@ -266,7 +302,7 @@ cdef class Stepper:
             cross(grid, first, end, self.jobs, self.threads)
             check(&self.watch, (end - first) * grid.rows * size, done)
             first = end
-        self.evaluations += self.rung.stages + 1 if self.heights[FOURTH] + self.heights[SECOND] > 1 else 1
+        self.evaluations += self.rung.evaluations
         return 0
 
     cdef double measure(self) noexcept nogil:
@@ -347,8 +383,15 @@ cdef class Stepper:
         grid.buffers[OLD], grid.buffers[NEW] = grid.buffers[NEW], grid.buffers[OLD]
         self.t, self.taken = t, grid.h
         self.steps += 1
-        self.second_order_steps += self.family == SECOND
+        self.stiff_steps += self.family == RIVAL
+        self.keep_slope()
         return self.note_state()
+
+    cdef void keep_slope(self) noexcept nogil:
+        """An implicit step checks its interpolant against the slope with which the step before ended."""
+        cdef size_t size = (MARGIN + self.grid.fields * self.grid.stride) * sizeof(double)
+        if self.implicit:
+            memcpy(self.grid.buffers[LAST_SLOPE], self.grid.buffers[NEW_SLOPE], size)
 
     cdef void write(self, double theta, bint cubic) noexcept nogil:
         """Interpolate the next output: by Hermite's cubic, or by a line."""

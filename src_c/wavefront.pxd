@@ -7,6 +7,7 @@
 from cpython.pythread cimport WAIT_LOCK, PyThread_acquire_lock, PyThread_release_lock, PyThread_type_lock
 
 from cepi._kernels.subnormals cimport flush_subnormals, restore_mode
+from cepi._kernels.tridiagonal cimport Line, factor, solve
 
 # cepi/solve/diffusion/code.py writes these.
 ctypedef void (*Stage)(
@@ -22,12 +23,18 @@ ctypedef void (*Survey)(
     double t, double theta, const double* constants, const double* old, const double* row, const double* error,
     const double* data, double* out, Py_ssize_t cells, Py_ssize_t stride, double noise,
 ) noexcept nogil
+ctypedef void (*Linearise)(
+    double t, double theta, const double* constants, const double* row, const double* data, double* slopes,
+    double* out, Py_ssize_t cells, Py_ssize_t stride, double h,
+) noexcept nogil
 
 cdef enum:
     STAGE = 0
     BLEND = 1
     SURVEY = 2
-    BUFFERS = 7
+    LINEARISE = 3  # This and the next are for a grid of one row.
+    SOLVE = 4
+    BUFFERS = 13
     MARGIN = 8  # Doubles before each field's cells in a row. They hold the ghost cells.
     PATCH = 16  # Cells that share one entry of the survey.
 
@@ -41,6 +48,8 @@ cdef struct Grid:
     Stage stage
     Blend blend
     Survey survey
+    Linearise linearise
+    Line* line
     const double* constants
     double* buffers[BUFFERS]  # Each (rows, MARGIN + fields * stride).
     const double* data        # (rows, data_size): coefficients and reads.
@@ -77,10 +86,18 @@ cdef inline void apply(const Grid* grid, const Pass* task, Py_ssize_t row) noexc
             grid.cells, grid.stride, grid.noise * grid.h,
         )
         return
-    grid.stage(
-        t, task.theta, grid.constants, base - size if row else base, base, base + size if row + 1 < grid.rows else base,
-        plus, data, out, grid.cells, grid.stride, task.keep, task.mix, task.push * grid.h if task.keep else 1.0,
-    )
+    if task.kind == LINEARISE:
+        grid.linearise(t, task.theta, grid.constants, base, data, grid.line.slopes, out, grid.cells, grid.stride, grid.h)
+        grid.line.weight = task.push * grid.h
+        factor(grid.line)
+    elif task.kind == SOLVE:
+        solve(grid.line, out)
+    else:
+        grid.stage(
+            t, task.theta, grid.constants,
+            base - size if row else base, base, base + size if row + 1 < grid.rows else base,
+            plus, data, out, grid.cells, grid.stride, task.keep, task.mix, task.push * (grid.h if task.keep else 1.0),
+        )
     for _ in range(grid.fields):  # Mirrored ghost cells let nothing through the edge.
         (out - 1)[0], edge = out[0], out[grid.cells - 1]
         for cell in range(grid.cells, grid.stride - MARGIN + 1):

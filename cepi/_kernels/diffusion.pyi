@@ -21,7 +21,7 @@ class Stepper:
     culprit: int
     underflowed: int
     underflow_time: float
-    second_order_steps: int
+    stiff_steps: int
     def __init__(
         self,
         addresses: Mapping[str, int],
@@ -34,6 +34,9 @@ class Stepper:
         passes: Callable[[int, int], NDArray[Any]],
         threads: int,
         progress: Callable[[float], None] | None,
+    ) -> None: ...
+    def make_implicit(
+        self, linearise: int, slopes: NDArray[np.float64], faces: NDArray[np.float64], inverses: NDArray[np.float64]
     ) -> None: ...
     def serve(self, thread: int) -> None: ...
     def dismiss(self) -> None: ...

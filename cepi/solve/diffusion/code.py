@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from cepi.compiler import graph
-from cepi.compiler.derivatives import jacobian
+from cepi.compiler.derivatives import derivative, jacobian
 from cepi.compiler.emit import Function, Module, Program, Scope
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import NormalForm
@@ -19,6 +19,7 @@ from cepi.compiler.machine import Variant
 
 MARGIN, PATCH = 8, 16  # As in src_c/wavefront.pxd.
 READ_TERMS = 5
+_MOST_BLOCK = 16  # As in src_c/tridiagonal.pxd.
 _LARGEST = graph.literal(1e300)
 _PLACE = graph.SPACE | graph.STATE  # What differs from cell to cell.
 
@@ -31,6 +32,7 @@ class Code(NamedTuple):
     faces: dict[int, int]  # By field, the first of its lines: faces along the row, then above and below it.
     reads: dict[int, int]  # By read, the first of its lines.
     lines: int
+    implicit: bool  # Whether it has the function "linearise".
 
 
 def compiled(form: NormalForm, variant: Variant) -> Code:
@@ -55,6 +57,11 @@ def _bounded(node: Node) -> Node:
     """Its magnitude, with a large number for NaN and infinity."""
     size = _magnitude(node)
     return graph.select(graph.compare("lt", size, _LARGEST), size, _LARGEST)
+
+
+def _finite(node: Node) -> Node:
+    """Zero in place of NaN and infinity, as in the slope of a root at zero."""
+    return graph.select(graph.compare("lt", _magnitude(node), _LARGEST), node, ZERO)
 
 
 def _uncancelled(roots: Iterable[Node]) -> list[Node]:
@@ -95,6 +102,7 @@ class _Writer:
                 value = value * _argument("theta") + graph.leaf("data", line)
             replacements[graph.read(index)] = value
         self.rates = graph.substitute(form.rates.states, replacements)
+        self.slopes = jacobian(self.rates, form.state_leaves)
 
     def reserve(self, count: int) -> int:
         self.lines += count
@@ -104,7 +112,9 @@ class _Writer:
         self.stage()
         self.blend()
         self.survey()
-        return Code(self.module.compile(), Tape(self.coefficients), self.faces, self.reads, self.lines)
+        if implicit := self.axes == 1 and len(self.rates) <= _MOST_BLOCK:
+            self.linearise()
+        return Code(self.module.compile(), Tape(self.coefficients), self.faces, self.reads, self.lines, implicit)
 
     def spreading(self, field: int) -> Node:
         """The net flux into a cell. It is exactly zero where the field is uniform."""
@@ -160,12 +170,23 @@ class _Writer:
         for field, rate in enumerate(self.rates):
             here, other = graph.state(field), graph.leaf("other", field)
             results.append(keep * here + (mix * (other - here) + push * (rate + self.spreading(field))))
-        targets = [graph.leaf("out", field) for field in range(len(results))]
-        scope, starts = self.hoisted(function, results), self.lines_of(function, results + targets)
+        self.for_each_cell(function, {graph.leaf("out", field): result for field, result in enumerate(results)})
+
+    def for_each_cell(self, function: Function, results: dict[Node, Node]) -> None:
+        scope, starts = self.hoisted(function, results.values()), self.lines_of(function, [*results.values(), *results])
         with function.loop(0, "%cells", self.width) as (cell, _):
             inner = self.at(scope, starts, cell)
-            for target, result in zip(targets, results, strict=True):
+            for target, result in results.items():
                 inner.store(starts[target], cell, inner.value(result))
+
+    def linearise(self) -> None:
+        """The entries of the reactions' Jacobian that are not always zero, and h times their derivative in time."""
+        function, count = self.function("linearise", "row data slopes out", "h"), len(self.rates)
+        results = {graph.leaf("slopes", row * count + column): slope for (row, column), slope in self.slopes.items()}
+        for field, rate in enumerate(self.rates):
+            drift = _argument("h") * derivative(rate, graph.time) + derivative(rate, _argument("theta"))
+            results[graph.leaf("out", field)] = drift
+        self.for_each_cell(function, {target: _finite(result) for target, result in results.items()})
 
     def blend(self) -> None:
         pointers, scalars = ("base", "plus", "minus", "slope"), ("keep", "mix", "push")
@@ -180,14 +201,13 @@ class _Writer:
 
     def stiffness(self) -> Node:
         """The square of a bound on the reactions' real, negative eigenvalues, which no choice of units changes."""
-        slopes, terms = jacobian(self.rates, self.form.state_leaves), []
+        slopes, terms = self.slopes, []
         for (row, column), slope in slopes.items():
             if row == column:
                 terms.append(_greater(-slope, ZERO) * _greater(-slope, ZERO))
             elif row < column and (column, row) in slopes:
                 terms.append(2 * _magnitude(slope * slopes[column, row]))
-        total = graph.total(terms)
-        return graph.select(graph.compare("lt", total, _LARGEST), total, ZERO)
+        return _finite(graph.total(terms))
 
     def survey(self) -> None:
         """For each patch, the greatest error, size, change and deficit of each field, and the greatest stiffness."""

@@ -38,7 +38,7 @@ class TooCoarse(Exception):
 
 
 class Run:
-    method = "stabilised Runge-Kutta"
+    method = "finite volumes"
 
     def __init__(self, request: Request, code: Code, shape: tuple[int, ...], may_refine: bool) -> None:
         form, times, count = request.form, request.times, len(request.form.states)
@@ -66,11 +66,13 @@ class Run:
             self.work.data,
             times,
             self.out.reshape(count, len(times), self.work.rows, -1),
-            self.ladders(),
-            schemes.passes,
+            self.ladders(code),
+            schemes.passes_with_implicit if code.implicit else schemes.passes,
             self.threads,
             request.progress,
         )
+        if code.implicit:
+            stepper.make_implicit(code.program.addresses["linearise"], *self.work.linear_system(diffusivities))
         stepper.rtol = request.rtol * (_SHARE_WITH_DELAYS if form.reads else 1.0)
         stepper.atol = request.atol or 0.0
         exchange = sum(4 / width**2 for width, cells in zip(mesh.widths, shape, strict=True) if cells > 1)
@@ -83,11 +85,12 @@ class Run:
         self.underflow_reported = False
         self.coarse: tuple[resolution.Coarseness, float] | None = None
 
-    def ladders(self) -> tuple[schemes.Ladder, schemes.Ladder]:
+    def ladders(self, code: Code) -> tuple[schemes.Ladder, schemes.Ladder]:
         method = self.request.method
+        rival = schemes.implicit_ladder(len(self.form.states)) if code.implicit else schemes.second_order_ladder()
         return (
             () if method == "stiff" else schemes.fourth_order_ladder(self.request.rtol),
-            () if method == "explicit" else schemes.second_order_ladder(),
+            () if method == "explicit" else rival,
         )
 
     @property
@@ -250,6 +253,6 @@ class Run:
         names, arrays = (*form.states, *form.outputs), (*self.out, *self.defined)
         values = {name: array[: len(times)] for name, array in zip(names, arrays, strict=True)}
         stats = {"steps": stepper.steps, "rejected": stepper.rejected, "evaluations": stepper.evaluations}
-        stats |= {"second_order_steps": stepper.second_order_steps, "threads": self.threads}
+        stats |= {"stiff_steps": stepper.stiff_steps, "threads": self.threads}
         axes = dict(zip("xy", mesh.centres, strict=False))
         return Solution(self.request.model, times, values, self.method, stats | {"cells": mesh.shape}, **axes)

@@ -6,6 +6,7 @@ import math
 
 from cepi.errors import ModelError
 from cepi.solve.diffusion import schemes
+from cepi.solve.diffusion.code import Code
 from cepi.solve.diffusion.driver import Run
 from cepi.solve.diffusion.levels import Levels
 from cepi.solve.euler import required_steps
@@ -16,7 +17,7 @@ from cepi.solve.limits import require_steps
 class EulerRun(Run):
     method = "euler"
 
-    def ladders(self) -> tuple[schemes.Ladder, schemes.Ladder]:
+    def ladders(self, code: Code) -> tuple[schemes.Ladder, schemes.Ladder]:
         return ((1, 2.0),), ()
 
     def integrate(self) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cepi.compiler.mesh import Array, Mesh
 from cepi.solve.diffusion.code import MARGIN, PATCH, READ_TERMS, Code
-from cepi.solve.diffusion.schemes import BUFFERS
+from cepi.solve.diffusion.schemes import BUFFERS, IMPLICIT_BUFFERS
 
 _SKEW = 9 * MARGIN  # Buffers a multiple of 4096 bytes apart would make loads wait for unrelated stores.
 
@@ -23,7 +23,8 @@ def _layout(shape: tuple[int, ...]) -> tuple[int, int]:
 
 def doubles_needed(shape: tuple[int, ...], fields: int, code: Code) -> int:
     rows, stride = _layout(shape)
-    return rows * stride * ((BUFFERS + 3) * fields + 2 * code.lines)
+    copies = IMPLICIT_BUFFERS + 2 * fields + 1 if code.implicit else BUFFERS
+    return rows * stride * ((copies + 3) * fields + 2 * code.lines)
 
 
 def _aligned_zeros(size: int) -> Array:
@@ -39,13 +40,20 @@ class Workspace:
         self._mesh, self._code, self._fields = mesh, code, len(diffusivities)
         self.rows, self._stride = _layout(mesh.shape)
         size = self.rows * (MARGIN + self._fields * self._stride)
-        memory = _aligned_zeros(BUFFERS * (size + _SKEW)).reshape(BUFFERS, -1)
+        count = IMPLICIT_BUFFERS if code.implicit else BUFFERS
+        memory = _aligned_zeros(count * (size + _SKEW)).reshape(count, -1)
         self.buffers = [part[:size].reshape(self.rows, -1) for part in memory]
         self._views = [self._cells(self._lines(buffer)) for buffer in self.buffers]
         self.data = _aligned_zeros(self.rows * code.lines * self._stride).reshape(self.rows, code.lines, self._stride)
         self._fill(self.data, code.coefficients.stacked(mesh.shape, **mesh.inputs))
         for field, first in code.faces.items():
             self._fill_faces(first, diffusivities[field])
+
+    def linear_system(self, diffusivities: Array) -> tuple[Array, Array, Array]:
+        """The slopes, faces and inverses of src_c/tridiagonal.pxd."""
+        mesh, faces = self._mesh, np.zeros((self._fields, self._stride))
+        faces[:, : mesh.size + 1] = [mesh.conductances(diffusivity, 0) for diffusivity in diffusivities]
+        return _aligned_zeros(self._fields**2 * self._stride), faces, np.empty(self._fields**2 * mesh.size)
 
     def fields(self, buffer: int) -> Array:
         """A view of shape ``(fields, *mesh.shape)``."""

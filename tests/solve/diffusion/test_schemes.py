@@ -17,7 +17,7 @@ def step(family, stages, rate, start, h):
         if kind == schemes.SURVEY:
             return buffers[schemes.NEW], buffers[out]
         if kind == schemes.STAGE:
-            minus, change = base, (push * h if keep else 1) * rate(theta * h, buffers[base])
+            minus, change = base, push * (h if keep else 1) * rate(theta * h, buffers[base])
         else:
             change = push * h * buffers[slope]
         buffers[out] = keep * buffers[base] + mix * (buffers[plus] - buffers[minus]) + change
