@@ -124,6 +124,8 @@ class _Cells:
             raise ModelError(f"{self.place(0, cells.index(None))} is empty. Give the row its time, or drop it.")
         if all(isinstance(cell, timedelta | np.timedelta64) for cell in cells):
             return np.array([cell / np.timedelta64(1, "D") for cell in cells], float), _start_time(start), None
+        if self.are_plain(0) and max(cells) < 2e4 and not spelling.date_format:
+            return self.values(0, False), _start_time(start), None
         written = [f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in cells]
         if not spelling.date_format and not all(map(is_compact, written)):
             numeric = sum(_is_real(cell) or (isinstance(cell, str) and numerals.is_number(cell)) for cell in cells)
@@ -146,8 +148,15 @@ class _Cells:
             (origin,), _ = read_dates([start], dayfirst, layout, lambda _: "start")
         return np.array([(day - origin) / DAY for day in dates]), 0.0, origin
 
+    def are_plain(self, column: int) -> bool:
+        """Whether a column is all finite numbers, as it is when a program made it."""
+        cells = self.columns[column]
+        return set(map(type, cells)) <= {float, int} and math.isfinite(sum(cells))
+
     def values(self, column: int, counts: bool) -> Array:
         cells = self.columns[column]
+        if self.are_plain(column) and not (counts and min(cells) < 0):
+            return np.array(cells, dtype=float)
         texts = [cell for cell in cells if isinstance(cell, str)]
         mark = self.spelling.decimal or "."
         if texts and not self.spelling.decimal and all(map(numerals.is_number, texts)):

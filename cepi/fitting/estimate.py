@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -20,7 +21,8 @@ from cepi.language.model import Model, with_history
 from cepi.solve.progress import Progress
 
 MOST_STARTS = 100_000
-_RTOL, _RTOL_BY_AGE = 1e-8, 1e-6
+_SPARE_STARTS = 8
+_FINE_RTOL = 1e-10  # For data whose noise is below the default tolerance.
 
 
 def fit(
@@ -74,7 +76,7 @@ def fit(
     seed : int, default 0
         For those points.
     method, rtol, atol, dt, da
-        As for `simulate`, except that `rtol` is 1e-8 by default, or 1e-6 for a model with densities.
+        As for `simulate`, but `rtol` is by default 1e-8 for compartments with delays, pulses or moving switches.
     dayfirst : bool, optional
         Whether 03/04/2020 is in April. Needed only if no row settles it.
     date_format : str, optional
@@ -135,17 +137,22 @@ def fit(
     ]
     _check_reports(series, laws, unknowns.names)
 
-    if rtol is None:
-        rtol = _RTOL_BY_AGE if model._description.of_kind("density") else _RTOL
     options = {"method": method, "rtol": rtol, "atol": atol, "dt": dt, "da": da}
     problem = Problem(Predictor(extended, outputs, series, unknowns, table.start, options), laws)
-    with quietly():
+    with quietly() as doubts:
         optima = _search(problem, starts, seed, progress)
-    best = max(optima, key=lambda optimum: optimum.log_likelihood)
-    problem.predictor.means(best.values)  # Now the solver's doubts are about the estimate, and are heard.
+        best = max(optima, key=lambda optimum: optimum.log_likelihood)
+        agreeing = sum(optimum.log_likelihood > best.log_likelihood - 0.01 for optimum in optima)
+        if rtol is None and not model._description.of_kind("density") and problem.outruns_the_solver(best.spreads):
+            finer = Predictor(extended, outputs, series, unknowns, table.start, options | {"rtol": _FINE_RTOL})
+            finer.runs = problem.predictor.runs
+            with contextlib.suppress(SolverError):
+                best = maximise(Problem(finer, laws), best.values, best.spreads)
+                problem = Problem(finer, laws)
+    if doubts:
+        problem.predictor.means(best.values)  # Those of the solver's doubts that hold at the estimate are now heard.
     curvature = Curvature(problem, best)
     converged = report_doubts(problem, best, curvature)
-    agreeing = sum(optimum.log_likelihood > best.log_likelihood - 0.01 for optimum in optima)
     stats = {"runs": problem.predictor.runs, "starts": starts, "starts at the best fit": agreeing}
     return Fit(model, problem, best, curvature, table.origin, converged, stats)
 
@@ -187,7 +194,9 @@ def _search(problem: Problem, starts: int, seed: int, progress: bool | None) -> 
                 optima.append(maximise(problem, point, problem.first_spreads()))
             except CepiError as error:
                 failures.append(error)
-            bar(done / starts)
+            if not optima and done == starts:  # The model may be solvable elsewhere within the bounds.
+                points.extend(unknowns.scattered(_SPARE_STARTS, seed + 1))
+            bar(done / len(points))
     if not optima:
         where = ", ".join(f"{name} = {value:g}" for name, value in zip(unknowns.names, unknowns.first, strict=True))
         message = f"the search from {where} failed: {failures[0]} Other first values can be set with model.replace."

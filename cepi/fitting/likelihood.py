@@ -19,10 +19,10 @@ Spreads = tuple[float, ...]  # One for each column; NaN where its law has none.
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> Iterator[list[str]]:
     """What a solver doubts about a trial value is of no interest."""
-    with held_warnings(), np.errstate(all="ignore"):
-        yield
+    with held_warnings() as doubts, np.errstate(all="ignore"):
+        yield doubts
 
 
 class Problem:
@@ -37,23 +37,32 @@ class Problem:
         self.freedom = self.size - len(self.unknowns.symbols)
 
     def residuals(self, means: Array, spreads: Spreads) -> Array:
+        if len(self.columns) == 1:
+            return self.laws[0].residuals(self.columns[0][1], means, spreads[0])
         out = np.empty(self.size)
         for (law, values, part), spread in zip(self.columns, spreads, strict=True):
             out[part] = law.residuals(values, means[part], spread)
         return out
 
-    def slopes(self, means: Array, spreads: Spreads, residuals: Array) -> Array:
-        """The derivative of each residual by its mean."""
-        out = np.empty(self.size)
+    def jacobian(self, means: Array, slopes: Array, spreads: Spreads, residuals: Array) -> Array:
+        """The Jacobian of the residuals, from that of the means."""
+        out = np.empty((self.size, 1))
         for (law, values, part), spread in zip(self.columns, spreads, strict=True):
-            out[part] = law.slopes(values, means[part], spread, residuals[part])
-        return out
+            out[part, 0] = law.slopes(values, means[part], spread, residuals[part])
+        return out * slopes
 
     def first_spreads(self) -> Spreads:
         return tuple(law.first_spread(values) for law, values, _ in self.columns)
 
     def best_spreads(self, means: Array) -> Spreads:
         return tuple(law.best_spread(values, means[part], self.predictor.rtol) for law, values, part in self.columns)
+
+    def outruns_the_solver(self, spreads: Spreads) -> bool:
+        """Whether the solver's tolerance, and not the data, has set the spread of a column."""
+        return any(
+            not law.counts and spread == law.best_spread(values, values, self.predictor.rtol)
+            for (law, values, _), spread in zip(self.columns, spreads, strict=True)
+        )
 
     def log_likelihood(self, means: Array, spreads: Spreads, floor: float = SMALLEST_MEAN) -> float:
         return sum(

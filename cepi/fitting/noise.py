@@ -31,7 +31,7 @@ class Noise:
         means = np.maximum(means, SMALLEST_MEAN)
         return np.copysign(np.sqrt(np.maximum(2 * self._half_deviance(values, means, spread), 0)), values - means)
 
-    def slopes(self, values: Array, means: Array, spread: float, residuals: Array) -> Array:
+    def slopes(self, values: Array, means: Array, spread: float, residuals: Array) -> Array | float:
         """The derivative of each residual by its mean."""
         variance = self.variance(means, spread)
         close = np.abs(residuals) < 1e-4
@@ -65,8 +65,8 @@ class Normal(Noise):
     def residuals(self, values: Array, means: Array, spread: float) -> Array:
         return (values - means) / spread
 
-    def slopes(self, values: Array, means: Array, spread: float, residuals: Array) -> Array:
-        return np.full(len(means), -1 / spread)
+    def slopes(self, values: Array, means: Array, spread: float, residuals: Array) -> Array | float:
+        return -1 / spread
 
     def variance(self, means: Array, spread: float) -> Array:
         return np.full(len(means), spread**2)

@@ -12,7 +12,7 @@ from scipy import special
 
 from cepi.errors import SolverError, warn
 from cepi.fitting.likelihood import Problem, quietly
-from cepi.fitting.search import Optimum, Pull, maximise
+from cepi.fitting.search import Optimum, Pull, pulled
 
 Array = NDArray[np.float64]
 _MOST_POINTS = 60
@@ -48,7 +48,10 @@ def critical_height(problem: Problem, level: float) -> float:
 
 def interval(problem: Problem, best: Optimum, quantity: Quantity, error: float, level: float) -> tuple[float, float]:
     height = critical_height(problem, level)
-    centre = _Point(*[quantity.value(best.values)] * 2, 0.0, best)  # type: ignore[call-arg, arg-type]
+    if math.isinf(height):
+        return -math.inf, math.inf
+    estimate = quantity.value(best.values)
+    centre = _Point(estimate, estimate, 0.0, best)
     reach = float(np.abs(quantity.gradient(best.values)) @ np.maximum(np.abs(best.values), problem.unknowns.sizes))
     unit = min(error, 0.25 * reach)
     if not unit > 0:
@@ -89,9 +92,7 @@ def _walk(
             share = (height - inner.height) / (outer.height - inner.height)
             target = inner.target + (outer.target - inner.target) * (0.5 if count % 4 == 3 else max(share, 0.02))
         slack = _SLACK * max(abs(unit), 0.01 * abs(inner.value - centre.value))
-        optimum = maximise(
-            problem, inner.optimum.values, inner.optimum.spreads, Pull(quantity.value, quantity.gradient, target, slack)
-        )
+        optimum = pulled(problem, inner.optimum, Pull(quantity.value, quantity.gradient, target, slack))
         fall = centre.optimum.log_likelihood - optimum.log_likelihood
         point = _Point(target, quantity.value(optimum.values), math.sqrt(2 * max(fall, 0)), optimum)
         highest = max(highest, optimum, key=lambda each: each.log_likelihood)

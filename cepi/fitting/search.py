@@ -36,8 +36,8 @@ class Optimum(NamedTuple):
     log_likelihood: float
 
 
-class _Refused(Exception):
-    pass
+class _HandOver(Exception):
+    """Ends the unbounded method."""
 
 
 class _Trial:
@@ -45,10 +45,19 @@ class _Trial:
         self.values, self.means, self.slopes = values, means, slopes
 
 
-def maximise(problem: Problem, values: Array, spreads: Spreads, pull: Pull | None = None) -> Optimum:
-    """The nearest maximum. The spreads are nearly independent of the means, so the two are fitted in turn."""
+def maximise(problem: Problem, values: Array, spreads: Spreads) -> Optimum:
+    """The maximum that a search from those values finds."""
+    return _alternate(problem, _Trial(values, *problem.predictor.means_and_any_slopes(values)), spreads, None)
+
+
+def pulled(problem: Problem, optimum: Optimum, pull: Pull) -> Optimum:
+    """Where a maximum moves to under a pull."""
+    return _alternate(problem, _Trial(optimum.values, optimum.means, optimum.slopes), optimum.spreads, pull)
+
+
+def _alternate(problem: Problem, trial: _Trial, spreads: Spreads, pull: Pull | None) -> Optimum:
+    """The spreads are nearly independent of the means, so the two are fitted in turn."""
     predictor = problem.predictor
-    trial = _Trial(values, *predictor.means_and_any_slopes(values))
     one_scale = len(problem.laws) == 1 and not problem.laws[0].counts and pull is None
     for _ in range(_MOST_ROUNDS):
         trial = _Search(problem, trial, spreads, pull).run()
@@ -60,46 +69,60 @@ def maximise(problem: Problem, values: Array, spreads: Spreads, pull: Pull | Non
     return Optimum(trial.values, trial.means, slopes, spreads, best)
 
 
+class _Axis:
+    """One unknown's coordinate: 1 at the start of a search, and logarithmic where the lower bound is positive."""
+
+    def __init__(self, origin: float, low: float, high: float, size: float) -> None:
+        self.origin, self.low, self.high = origin, low, high
+        self.unit = min(max(abs(origin), 0.1 * size), high - low)
+        self.ends = [1 + (math.log(end / origin) if low > 0 else (end - origin) / self.unit) for end in (low, high)]
+
+    def value(self, at: float) -> float:
+        value = self.origin * math.exp(min(at - 1, 700)) if self.low > 0 else self.origin + self.unit * (at - 1)
+        return min(max(value, self.low), self.high)  # Against rounding only.
+
+    def stretch(self, value: float) -> float:
+        return value if self.low > 0 else self.unit
+
+
 class _Search:
-    """One least-squares problem, in coordinates that are 1 at its start and logarithmic where the bounds allow."""
+    """One least-squares problem. It remembers its trials, and the best of them."""
 
     def __init__(self, problem: Problem, trial: _Trial, spreads: Spreads, pull: Pull | None) -> None:
-        self.problem, self.spreads, self.pull, self.origin = problem, spreads, pull, trial.values
+        self.problem, self.spreads, self.pull = problem, spreads, pull
         unknowns = problem.unknowns
-        self.logarithmic = unknowns.low > 0
-        self.units = np.minimum(np.maximum(np.abs(trial.values), 0.1 * unknowns.sizes), unknowns.high - unknowns.low)
-        self.low, self.high = self.coordinates(unknowns.low), self.coordinates(unknowns.high)
-        self.best_at = np.ones(len(trial.values))
+        columns = (trial.values, unknowns.low, unknowns.high, unknowns.sizes)
+        self.axes = list(map(_Axis, *(column.tolist() for column in columns)))
+        self.best_at = np.ones(len(self.axes))
         self.best, residuals = trial, self.residuals_of(trial)
         self.lowest = float(residuals @ residuals)
         self.seen: dict[bytes, tuple[_Trial, Array] | None] = {self.best_at.tobytes(): (trial, residuals)}
         self.jacobians: dict[bytes, Array] = {}
-        self.size, self.refusals = len(residuals), 0
-
-    def coordinates(self, values: Array) -> Array:
-        return 1 + np.where(self.logarithmic, np.log(values / self.origin), (values - self.origin) / self.units)
+        self.size, self.refusals, self.budget = len(residuals), 0, _MOST_TRIALS * len(self.axes)
 
     def run(self) -> _Trial:
         rtol = self.problem.predictor.rtol
-        ftol, xtol = (1e-7, 1e-7) if self.pull else (max(1e-3 * rtol, 1e-15), max(rtol, 1e-12))
-        trials = _MOST_TRIALS * len(self.origin)
+        ftol, xtol = (
+            (1e-4 / (1 + self.lowest), 1e-8)
+            if self.pull
+            else (min(max(1e-3 * rtol, 1e-15), 1e-8), max(0.01 * rtol, 1e-12))
+        )
         # MINPACK's loop is compiled, but knows no bounds. Most searches never meet one.
-        if ((self.low < 1 - 1e-6) & (self.high > 1 + 1e-6)).all():
+        if all(axis.ends[0] < 1 - 1e-6 and axis.ends[1] > 1 + 1e-6 for axis in self.axes):
             try:
                 optimize.leastsq(
-                    self.residuals_inside, self.best_at, Dfun=self.jacobian, ftol=ftol, xtol=xtol, maxfev=trials,
-                    factor=0.7, diag=np.ones(len(self.origin)), full_output=True,
+                    self.residuals_inside, self.best_at, Dfun=self.jacobian, ftol=ftol, xtol=xtol, gtol=1e-14,
+                    maxfev=100 * self.budget, factor=0.7, diag=self.best_at.copy(),
                 )  # fmt: skip
                 if not self.refusals or self.is_stationary():
                     return self.best
-            except _Refused:
+            except _HandOver:
                 pass
-        inside = np.clip(self.best_at, self.low, self.high)
-        if self.trial(inside) is not None:
-            optimize.least_squares(
-                self.residuals, inside, self.jacobian, (self.low, self.high), ftol=ftol, xtol=xtol, gtol=1e-14,
-                max_nfev=trials,
-            )  # fmt: skip
+        low, high = np.transpose([axis.ends for axis in self.axes])
+        inside = np.clip(self.best_at, low, high)
+        optimize.least_squares(
+            self.residuals, inside, self.jacobian, (low, high), ftol=ftol, xtol=xtol, gtol=1e-14, max_nfev=self.budget
+        )
         return self.best
 
     def is_stationary(self) -> bool:
@@ -117,16 +140,14 @@ class _Search:
         """None where the model cannot be solved."""
         key = at.tobytes()
         if key not in self.seen:
-            unknowns, shift = self.problem.unknowns, at - 1
-            values = np.where(self.logarithmic, self.origin * np.exp(shift), self.origin + self.units * shift)
-            values = np.minimum(np.maximum(values, unknowns.low), unknowns.high)  # Against rounding only.
+            values = np.array(list(map(_Axis.value, self.axes, at.tolist())))
             self.seen[key] = None
             try:
                 trial = _Trial(values, *self.problem.predictor.means_and_any_slopes(values))
                 residuals = self.residuals_of(trial)
             except CepiError:
                 return None
-            cost = float(residuals @ residuals)
+            cost = float(residuals.dot(residuals))
             if math.isfinite(cost):
                 self.seen[key] = trial, residuals
                 if cost < self.lowest:
@@ -138,12 +159,15 @@ class _Search:
         return self.worse() if found is None else found[1].copy()
 
     def residuals_inside(self, at: Array) -> Array:
-        if ((self.low <= at) & (at <= self.high)).all():
-            return self.residuals(at)
-        self.refusals += 1
-        if self.refusals > _MOST_REFUSALS:
-            raise _Refused
-        return self.worse()
+        for axis, coordinate in zip(self.axes, at.tolist(), strict=True):
+            if not axis.ends[0] <= coordinate <= axis.ends[1]:
+                self.refusals += 1
+                if self.refusals > _MOST_REFUSALS:
+                    raise _HandOver
+                return self.worse()
+        if len(self.seen) > self.budget:
+            raise _HandOver
+        return self.residuals(at)
 
     def worse(self) -> Array:
         """Residuals that make either method take a shorter step."""
@@ -158,8 +182,8 @@ class _Search:
             trial, residuals = found
             if trial.slopes is None:
                 trial.slopes = self.problem.predictor.slopes_by_differences(trial.values, trial.means)
-            rows = self.problem.slopes(trial.means, self.spreads, residuals)[:, None] * trial.slopes
+            rows = self.problem.jacobian(trial.means, trial.slopes, self.spreads, residuals)
             if self.pull:
                 rows = np.vstack([rows, self.pull.gradient(trial.values) / self.pull.slack])
-            self.jacobians[key] = rows * np.where(self.logarithmic, trial.values, self.units)
+            self.jacobians[key] = rows * list(map(_Axis.stretch, self.axes, trial.values.tolist()))
         return self.jacobians[key].copy()

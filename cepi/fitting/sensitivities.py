@@ -1,4 +1,4 @@
-"""The variational equations of a smooth ordinary model, as a normal form that any method can run."""
+"""The variational equations of a smooth ordinary model, as a normal form of their own."""
 
 from __future__ import annotations
 
@@ -12,12 +12,8 @@ from cepi.compiler.graph import ZERO, Node
 _MOST_STATES = 300  # Beyond this, compiling costs more than it saves.
 
 
-def slope_name(output: str, column: int) -> str:
-    return f"the derivative of {output} by unknown {column + 1}"
-
-
 def with_sensitivities(form: NormalForm, outputs: tuple[str, ...], numbers: tuple[int, ...]) -> NormalForm | None:
-    """The form that also gives the derivatives of those outputs by those numbers, under `slope_name`.
+    """The form whose extras are each of those outputs, followed by its derivatives by those numbers.
 
     None if they would need more than the chain rule: for reads, pulses, and switches that an unknown can move.
     """
@@ -45,13 +41,7 @@ def with_sensitivities(form: NormalForm, outputs: tuple[str, ...], numbers: tupl
     rates = [node for column in tangents(list(form.rates.states)) for node in column]
     firsts = [node for column in tangents([form.initial[leaf] for leaf in states]) for node in column]
     initial = {graph.state(index): node for index, node in enumerate(firsts, len(states))}
-    names = [slope_name(name, column) for column in range(len(unknowns)) for name in form.states]
-    slopes = {
-        slope_name(name, column): node
-        for column, nodes in enumerate(tangents(observed))
-        for name, node in zip(outputs, nodes, strict=True)
-        if name in form.outputs
-    }
+    names = [f"the derivative of {name} by {form.number_symbols[index]}" for index in numbers for name in form.states]
     padding = (ZERO,) * len(rates)
     return dataclasses.replace(
         form,
@@ -60,7 +50,8 @@ def with_sensitivities(form: NormalForm, outputs: tuple[str, ...], numbers: tupl
         infections=Rates(form.infections.states + padding, (), ()),
         initial=form.initial | initial,
         past=form.past | initial,
-        outputs={name: form.outputs[name] for name in outputs if name in form.outputs} | slopes,
+        outputs={},
+        extras=tuple(node for row in zip(observed, *tangents(observed), strict=True) for node in row),
         diffusivities=form.diffusivities + padding,
         _cache={},
     )

@@ -38,7 +38,7 @@ class Curvature:
         self.idle = norms == 0
         self._norms = np.where(self.idle, 1.0, norms)
         _, self.singular, self.directions = np.linalg.svd(weighted / self._norms, full_matrices=False)
-        self._noise = min(10 * problem.predictor.rtol ** (2 / 3), 1e-2)  # The error of the Jacobian.
+        self._noise = problem.predictor.slope_error
         self.flat = self.singular < self._noise
         self.errors = self.errors_of(np.eye(len(norms)))
 
@@ -70,7 +70,7 @@ def on_bounds(problem: Problem, optimum: Optimum, curvature: Curvature) -> NDArr
 def has_converged(problem: Problem, optimum: Optimum, sides: NDArray[np.int_]) -> bool:
     """Whether one more step, along what the bounds leave free, would gain next to nothing."""
     residuals = problem.residuals(optimum.means, optimum.spreads)
-    jacobian = problem.slopes(optimum.means, optimum.spreads, residuals)[:, None] * optimum.slopes
+    jacobian = problem.jacobian(optimum.means, optimum.slopes, optimum.spreads, residuals)
     downhill = -(residuals @ jacobian)
     norms = np.sqrt((jacobian * jacobian).sum(axis=0))
     free = (sides * downhill <= 0) & (norms > 0)

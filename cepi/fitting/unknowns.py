@@ -19,19 +19,11 @@ Array = NDArray[np.float64]
 
 class Unknowns(NamedTuple):
     symbols: tuple[Name, ...]
+    names: tuple[str, ...]
     low: Array
     high: Array
     first: Array
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(symbol.name for symbol in self.symbols)
-
-    @property
-    def sizes(self) -> Array:
-        """A positive size for each, for where its value is zero."""
-        widths = self.high - self.low
-        return np.where(self.first != 0, np.minimum(np.abs(self.first), widths), np.minimum(0.1 * widths, 1.0))
+    sizes: Array  # Positive, for where a value is zero.
 
     def scattered(self, count: int, seed: Any) -> Array:
         """A Latin hypercube within the bounds, logarithmic where they are positive."""
@@ -65,8 +57,8 @@ def unknowns_of(model: Model, estimate: Any) -> tuple[Model, Unknowns]:
                 first = low + (abs(low) or 1) if first < low else high - (abs(high) or 1)
             else:
                 first = math.sqrt(low * high) if low > 0 else (low + high) / 2
-        rows.append((low, high, first))
-    return model, Unknowns(symbols, *np.array(rows).T)
+        rows.append((low, high, first, min(abs(first), high - low) or min(0.1 * (high - low), 1.0)))
+    return model, Unknowns(symbols, tuple(symbol.name for symbol in symbols), *np.array(rows).T)
 
 
 def _plain_value(model: Model, symbol: Name) -> float:
