@@ -39,7 +39,7 @@ def plot_solution(solution: Solution, names: Sequence[str], ax: Any, log: bool) 
         xlabel="time", ylabel=style.text(chosen[0]) if len(chosen) == 1 else "size", yscale="log" if log else "linear"
     )
     if len(ax.lines) <= _MOST_NAMED:
-        ax.legend(frameon=False, ncols=1 + len(ax.lines) // 15)
+        ax.legend(edgecolor="none", ncols=1 + len(ax.lines) // 15)
     return ax
 
 
