@@ -13,7 +13,7 @@ from cepi.errors import ModelError, SolverError, import_extra
 from cepi.solve.sweep.members import Members
 from cepi.solve.sweep.workers import Report
 
-_CHUNKS_PER_THREAD = 4  # Enough to even out the load, and to lose little with a worker.
+CHUNKS_PER_THREAD = 4  # Enough to even out the load, and to lose little with a worker.
 _CHUNK_BYTES = 64e6
 _AHEAD = 4  # Chunks in flight for each thread, so that results do not pile up on the workers.
 _PATIENCE = 0.1  # Seconds.
@@ -53,7 +53,7 @@ def run_in_chunks(
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise ModelError(f"the work cannot be sent to the cluster: {error}. Use a function that pickles.") from error
     threads = max(sum(client.nthreads().values()), 1)
-    even = -(-members.count // (_CHUNKS_PER_THREAD * threads))
+    even = -(-members.count // (CHUNKS_PER_THREAD * threads))
     size = int(max(min(even, largest, _CHUNK_BYTES / max(member_bytes, 1)), 1))
     starts, token = iter(range(0, members.count, size)), uuid.uuid4().hex
     flying: dict[Any, int] = {}
