@@ -1,7 +1,8 @@
 # Members of a sweep side by side in SIMD lanes. lanes_plain, lanes_avx2 and lanes_avx512 are this, for their
 # instruction sets. No operation mixes lanes, so a member's result does not depend on its lane or its neighbours.
 
-from libc.math cimport INFINITY, copysign, fabs, isfinite, isnan, sqrt
+from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isnan, sqrt
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
@@ -18,6 +19,7 @@ from cepi._kernels.watch cimport Watch, check, start_watch
 
 include "lanes_pack.pxi"
 include "lanes_past.pxi"
+include "lanes_reads.pxi"
 include "lanes_step.pxi"
 include "lanes_outputs.pxi"
 include "lanes_members.pxi"
@@ -50,7 +52,7 @@ cdef class Lanes:
         task.tracked = <const Py_ssize_t*>counted(tables["tracked"], &task.tracks)
         task.actions = <const Py_ssize_t*>counted(tables["actions"], &task.own_breaks)
         task.guarded_states = <const Py_ssize_t*>counted(tables["guarded"], &task.guarded)
-        task.spare_states = <const Py_ssize_t*>counted(tables["spares"], &task.spares)
+        task.written_states = <const Py_ssize_t*>counted(tables["written"], &task.writes)
         task.series_sources = <const Py_ssize_t*>counted(tables["series"], &task.series)
         task.places = <const Py_ssize_t*>counted(tables["places"], &task.swept)
         task.template = <const double*>counted(tables["constants"], &task.constants)
@@ -59,15 +61,16 @@ cdef class Lanes:
         task.times = <const double*>counted(tables["times"], &task.time_count)
         task.time_count -= WIDTH
         task.start, task.end = task.times[0], task.times[task.time_count - 1]
-        task.writes, task.may_be_stiff = options["writes"], options["may_be_stiff"]
+        task.has_outputs, task.may_be_stiff = options["has_outputs"], options["may_be_stiff"]
         task.opens, task.closes, task.memory = options["opens"], options["closes"], options["memory"]
         task.rtol, task.atol, task.longest_step = options["rtol"], options["atol"], options["longest_step"]
         task.relative, task.absolute = larger(EXPLICIT_SHARE * task.rtol, 1e-15), EXPLICIT_SHARE * task.atol
 
     def run(self, values, Py_ssize_t first, finished, progress):
         """Run a member for each row of `values`, numbered from `first`, and mark those that finish."""
-        cdef Pack pack
-        memset(&pack, 0, sizeof(Pack))
+        cdef Pack room[2]   # For one that starts on a cache line.
+        cdef Pack* pack = <Pack*>((<size_t>&room[0] + 63) // 64 * 64)
+        memset(pack, 0, sizeof(Pack))
         pack.task, pack.values, pack.finished = self.task, <const double*>address(values), <char*>address(finished)
         pack.first_member = pack.next_member = first
         pack.last_member = first + len(values)
@@ -75,13 +78,13 @@ cdef class Lanes:
         cdef Py_ssize_t trials = 0
         cdef unsigned mode = flush_subnormals()
         try:
-            if allocate(&pack):
+            if allocate(pack):
                 with nogil:
-                    trials = advance(&pack, &watch)
+                    trials = advance(pack, &watch)
             return trials
         finally:
             restore_mode(mode)
-            release(&pack)
+            release(pack)
 
 
 cdef size_t counted(array, Py_ssize_t* count) except? 0:
@@ -105,7 +108,9 @@ cdef size_t lay_out(Pack* pack, size_t start) noexcept nogil:
     pack.y, pack.stage, pack.slopes = <vec*>carve(spot, w), <vec*>carve(spot, 2 * w), <vec*>carve(spot, 7 * w)
     pack.pieces = <vec*>carve(spot, TERMS * (w + task.fitted * sizeof(vec)))
     pack.ratios, pack.scale, pack.spans = <vec*>carve(spot, w), <vec*>carve(spot, w), <vec*>carve(spot, w)
-    pack.born, pack.highest = <vec*>carve(spot, w), <vec*>carve(spot, w)
+    pack.born, pack.highest, pack.rises = <vec*>carve(spot, w), <vec*>carve(spot, w), <vec*>carve(spot, w)
+    pack.readers = <Reader*>carve(spot, task.stepping * sizeof(Reader))
+    pack.trajectories = <double**>carve(spot, task.writes * WIDTH * sizeof(double*))
     pack.rows, pack.probe = <vec*>carve(spot, SAMPLES * reads), <vec*>carve(spot, w + reads)
     pack.tallies = <vec*>carve(spot, SUMMARIES * task.series * sizeof(vec))
     pack.samples = <vec*>carve(spot, (SAMPLES * (task.fitted + task.tracks) + task.kept) * sizeof(vec))
@@ -115,7 +120,6 @@ cdef size_t lay_out(Pack* pack, size_t start) noexcept nogil:
     )
     for index in range(WIDTH):
         pack.lanes[index].reads = <Read*>carve(spot, task.reads * sizeof(Read))
-        pack.lanes[index].rows = <double**>carve(spot, task.states * sizeof(double*))
         pack.lanes[index].constants = <vec*>carve(spot, task.constants * sizeof(vec) if task.kept else 0)
     for index in range(WIDTH):
         pack.lanes[index].breaks = <Break*>carve(spot, (task.own_breaks + ECHO_ROOM) * sizeof(Break))
@@ -124,8 +128,10 @@ cdef size_t lay_out(Pack* pack, size_t start) noexcept nogil:
 
 cdef bint allocate(Pack* pack) noexcept nogil:
     cdef Task* task = &pack.task
-    cdef Py_ssize_t k, spare = WIDTH * task.time_count * task.spares
+    cdef Py_ssize_t k, spare = 0
     cdef int index
+    for k in range(task.writes):    # A state that is not kept needs a row in each lane.
+        spare += WIDTH * task.time_count * (task.trajectories[k] == 0)
     if spare * sizeof(double) > WIDTH * task.memory:
         return False
     pack.block = calloc(lay_out(pack, 64) + spare * sizeof(double), 1)
@@ -136,11 +142,15 @@ cdef bint allocate(Pack* pack) noexcept nogil:
     for index in range(WIDTH):
         for k in range(task.constants):
             at(pack.constants + k, index)[0] = task.template[k]
-        for k in range(task.spares):
-            pack.lanes[index].rows[task.spare_states[k]] = row
-            row += task.time_count
-        if task.reads and not open_history(&pack.lanes[index].history, task.tracks):
-            return False
+        for k in range(task.writes):
+            if task.trajectories[k] == 0:
+                pack.trajectories[k * WIDTH + index] = row
+                row += task.time_count
+        if task.reads:
+            if not open_history(&pack.lanes[index].history, task.tracks):
+                return False
+            publish(pack, index)
+    pack.record_size = pack.lanes[0].history.stride * sizeof(double)
     return True
 
 

@@ -53,31 +53,25 @@ cdef void settle(Pack* pack, int index, Fate fate) noexcept nogil:
         if fate == DONE:
             pack.finished[pack.lanes[index].member] = True
         if pack.next_member == pack.last_member:
-            pack.active &= ~(1u << index)
-            grow_up(pack, index)
+            retire(pack, index)
             return
         fate = begin(pack, index)
     pack.active |= 1u << index
 
 
+cdef void retire(Pack* pack, int index) noexcept nogil:
+    """An idle lane goes through the motions at the time NaN, at which no step is accepted and no read moves."""
+    cdef Py_ssize_t k
+    pack.active &= ~(1u << index)
+    grow_up(pack, index)
+    at(&pack.t, index)[0], pack.written[index] = NAN, 0
+    for k in range(pack.task.writes):
+        pack.trajectories[k * WIDTH + index] = &pack.nowhere
+
+
 cdef inline vec step_end(const Pack* pack) noexcept nogil:
     cdef vec h = vmin(pack.wanted, pack.longest_step), left = pack.stop - pack.t
     return if_less(left, h * (1 + 1e-9), pack.stop, pack.t + if_less(left, 2.0 * h, 0.5 * left, h))
-
-
-cdef inline unsigned keep_steps(Pack* pack, unsigned lanes, vec end, vec h) noexcept nogil:
-    """Write the outputs and the history of those lanes. Returns the ones that ran out of memory."""
-    cdef vec pace = splat(1) / h, before = vmin(end, pack.last_output)
-    cdef unsigned full = 0
-    cdef int index
-    while lanes:
-        index = first_lane(lanes)
-        lanes &= lanes - 1
-        if pack.task.writes:
-            write_states(pack, index, at(&before, index)[0], at(&pace, index)[0])
-        if pack.task.reads and not remember(pack, index, at(&end, index)[0], at(&pace, index)[0]):
-            full |= 1u << index
-    return full
 
 
 cdef inline void accept(Pack* pack, vec error, vec end, vec h) noexcept nogil:
@@ -109,31 +103,31 @@ cdef double share_done(Pack* pack) noexcept nogil:
 cdef Py_ssize_t advance(Pack* pack, Watch* watch) except -1 nogil:
     """Run every member. Returns the number of trial steps of the pack."""
     cdef Task* task = &pack.task
-    cdef double shares[8]
-    cdef vec end, h, error, extra
+    cdef vec end, h, error, extra, pace
     cdef unsigned accepted, broken, due, arrived, lanes
     cdef Py_ssize_t trials = 0, work = 16 * (task.constants + 20 * task.channels + 100 * task.reads + 20)
     cdef int index
     cdef Fate fate
-    for index in range(8):
-        shares[index] = NODES[min(index + 1, 6)]
     for index in range(WIDTH):
         settle(pack, index, HANDED_OVER)
     while pack.active:
         trials += 1
         if trials & 15 == 0:
-            check(watch, work + task.time_count * task.writes, share_done(pack))
+            check(watch, work + task.time_count * task.has_outputs, share_done(pack))
         end = step_end(pack)
         h = end - pack.t
-        error = trial_step(pack, h, shares)
+        pace = splat(1) / h
+        error = trial_step(pack, h)
         if task.fitted:
             extra = fit_definitions(pack, h)
             error = vmax(extra, error) + 0.0 * extra
         accepted, broken = lanes_less(error, splat(1)) & pack.active, 0
         if task.series:
             tally_step(pack, if_less(error, splat(1), pack.counting, splat(0)), h)
-        if task.writes or task.reads:
-            broken = keep_steps(pack, accepted, end, h)
+        if task.has_outputs:
+            write_states(pack, if_less(error, splat(1), vmin(end, pack.last_output), splat(-INFINITY)), pace)
+        if task.reads:
+            broken = remember(pack, error, end, pace)
         accept(pack, error, end, h)
         broken |= suspect_lanes(pack)
         due, arrived = lanes_less(pack.credit, splat(1)), ~lanes_less(end, pack.stop)

@@ -77,7 +77,7 @@ cdef Fate restart(Pack* pack, int index, Py_ssize_t order) noexcept nogil:
         if not write_summaries(pack, index):
             return HANDED_OVER
     if due >= task.end:
-        if task.writes:
+        if task.has_outputs:
             write_rest(pack, index)
         return DONE
     if not pass_on(pack, lane, now, order):
@@ -111,6 +111,12 @@ cdef inline unsigned suspect_lanes(Pack* pack) noexcept nogil:
     return lanes
 
 
+cdef void open_reader(Reader* reader, int index, const Read* read) noexcept nogil:
+    cdef Ends* ends = &reader.accepted
+    at(&reader.near, index)[0], at(&reader.far, index)[0], at(&reader.weight, index)[0] = read.near, read.far, read.weight
+    at(&ends.older, index)[0] = at(&ends.newer, index)[0] = at(&ends.inner, index)[0] = at(&ends.removed, index)[0] = 0
+
+
 cdef bint open_reads(Pack* pack, int index, const double* numbers) noexcept nogil:
     """`numbers` holds the two ends and the weight of each read."""
     cdef Task* task = &pack.task
@@ -126,7 +132,7 @@ cdef bint open_reads(Pack* pack, int index, const double* numbers) noexcept nogi
     for k in range(task.reads):
         read = &lane.reads[k]
         read.near, read.far, read.weight = numbers[3 * k], numbers[3 * k + 1], numbers[3 * k + 2]
-        read.place, read.is_window = HEAD + TERMS * task.read_plans[k].track, task.read_plans[k].is_window
+        read.place, read.is_window = place_of(task, k), task.read_plans[k].is_window
         if not (0 <= read.near <= read.far and isfinite(read.far * read.weight)):
             return False
         lane.longest_lag = larger(lane.longest_lag, read.far)
@@ -136,6 +142,7 @@ cdef bint open_reads(Pack* pack, int index, const double* numbers) noexcept nogi
             averaged = at(pack.spans + task.tracked[task.read_plans[k].track], index)
             averaged[0] = smaller(averaged[0], read.far - read.near)
         if k < task.stepping:
+            open_reader(&pack.readers[k], index, read)
             lags += (read.near > 0) + read.is_window
             if read.far > 0:    # A lag of zero is read from the stage itself.
                 shortest = smaller(shortest, read.near if read.near > 0 else read.far)
@@ -170,7 +177,7 @@ cdef Fate begin(Pack* pack, int index) noexcept nogil:
     cdef Py_ssize_t i
     lane.member = pack.next_member
     pack.next_member += 1
-    lane.break_count = lane.shared_done = lane.written = lane.defined = lane.closed = 0
+    lane.break_count = lane.shared_done = pack.written[index] = lane.defined = lane.closed = 0
     lane.reviews = lane.rejected = lane.refusals = lane.stiff_votes = lane.short_votes = 0
     grow_up(pack, index)
     take_constants(pack, index)
@@ -178,7 +185,11 @@ cdef Fate begin(Pack* pack, int index) noexcept nogil:
     cdef const double* initial = pack.numbers + task.tracks
     cdef const double* levels = initial + task.states
     cdef const double* own_times = levels + task.tracks + 3 * task.reads
-    if not open_reads(pack, index, levels + task.tracks) or (task.reads and not begin_history(pack, index, levels)):
+    cdef bint ready = open_reads(pack, index, levels + task.tracks)
+    if ready and task.reads:
+        ready = begin_history(pack, index, levels)
+        publish(pack, index)
+    if not ready:
         return HANDED_OVER
     at(&pack.longest_step, index)[0] = smaller(
         smaller(own_times[task.own_breaks], task.longest_step), at(&pack.shortest_lag, index)[0]
@@ -198,9 +209,10 @@ cdef Fate begin(Pack* pack, int index) noexcept nogil:
         at(pack.tallies + SUMMARIES * i + PEAK, index)[0] = -INFINITY
         at(pack.tallies + SUMMARIES * i + MINIMUM, index)[0] = INFINITY
         at(pack.tallies + SUMMARIES * i + MEAN, index)[0] = 0
-    for i in range(task.states):
+    for i in range(task.writes):
         if task.trajectories[i]:
-            lane.rows[i] = <double*>task.trajectories[i] + lane.member * task.time_count
+            pack.trajectories[i * WIDTH + index] = <double*>task.trajectories[i] + lane.member * task.time_count
+    at(&pack.next_output, index)[0] = task.start
     at(&pack.t, index)[0], at(&pack.log_error, index)[0] = task.start, 0
     at(&pack.growth, index)[0], at(&pack.credit, index)[0] = 100, REVIEW_EVERY
     cdef Fate fate = restart(pack, index, 0)

@@ -1,31 +1,63 @@
-# Trajectories and summaries. For trajectories a vector holds consecutive output times of one lane.
+# Trajectories and summaries.
 
-cdef inline void write_states(Pack* pack, int index, double before, double pace) noexcept nogil:
-    """From the trial step, at the output times before that one. What spills beyond them is overwritten later."""
-    cdef Lane* lane = &pack.lanes[index]
-    cdef Task* task = &pack.task
-    cdef Py_ssize_t i, count = WIDTH, written = lane.written, states = task.states
-    cdef const double* piece
-    cdef double now = at(&pack.t, index)[0]
-    cdef vec times, share, values
-    if task.times[written] >= before:
+cdef inline void write_states(Pack* pack, vec before, vec pace) noexcept nogil:
+    """From the trial step, at the output times before that one.
+
+    Every lane writes its next output, whether or not it is due, which spares a branch that no processor could foresee.
+    What is written too early is overwritten later.
+    """
+    cdef unsigned lanes = lanes_less(pack.next_output, before) & pack.active
+    if not lanes:
         return
+    cdef ptrdiff_t written[WIDTH]
+    cdef vec values, share = vmax(pack.next_output - pack.t, splat(0)) * pace
+    cdef Py_ssize_t k
+    cdef int index
+    cdef double** rows = pack.trajectories
+    written = pack.written
+    for k in range(pack.task.writes):
+        values = quartics(pack.pieces + TERMS * pack.task.written_states[k], share)
+        for index in range(WIDTH):
+            rows[k * WIDTH + index][written[index]] = item(values, index)
+    for index in range(WIDTH):
+        pack.written[index] = written[index] = written[index] + (lanes >> index & 1)
+    pack.next_output = pick(pack.task.times, written)
+    lanes &= lanes_less(pack.next_output, before)
+    if lanes:
+        while lanes:
+            index = first_lane(lanes)
+            write_more(pack, index, item(before, index), item(pace, index))
+            lanes &= lanes - 1
+        pack.next_output = pick(pack.task.times, pack.written)
+
+
+cdef inline void write_more(Pack* pack, int index, double before, double pace) noexcept nogil:
+    """The further outputs of one lane, a vector of times at once."""
+    cdef Task* task = &pack.task
+    cdef Py_ssize_t k, count = WIDTH, written = pack.written[index]
+    cdef double now = at(&pack.t, index)[0]
+    cdef double* row
+    cdef vec times, share, values
     while count == WIDTH:
         times = (<const vec*>(task.times + written))[0]
         count = leading_lanes(lanes_less(times, splat(before)))
         share = vmax(times - now, splat(0)) * pace
-        piece = at(pack.pieces, index)
-        if written + WIDTH <= task.time_count:
-            for i in range(states):
-                if lane.rows[i] != NULL:
-                    (<vec*>(lane.rows[i] + written))[0] = quartic(piece + i * TERMS * WIDTH, WIDTH, share)
-        else:
-            for i in range(states):
-                if lane.rows[i] != NULL:
-                    values = quartic(piece + i * TERMS * WIDTH, WIDTH, share)
-                    memcpy(lane.rows[i] + written, &values, count * sizeof(double))
+        for k in range(task.writes):
+            values = quartic(at(pack.pieces + TERMS * task.written_states[k], index), WIDTH, share)
+            row = pack.trajectories[k * WIDTH + index] + written
+            if written + WIDTH <= task.time_count:
+                (<vec*>row)[0] = values
+            else:
+                store_part(row, values, count)
         written += count
-    lane.written = written
+    pack.written[index] = written
+
+
+cdef inline void store_part(double* target, vec values, Py_ssize_t count) noexcept nogil:
+    cdef int index
+    for index in range(WIDTH):
+        if index < count:
+            target[index] = item(values, index)
 
 
 cdef inline vec load_part(const double* source, Py_ssize_t count) noexcept nogil:
@@ -41,40 +73,38 @@ cdef void write_definitions(Pack* pack, int index) noexcept nogil:
     """Catch up with the outputs of the states. Doing so only now and then fills the vectors."""
     cdef Lane* lane = &pack.lanes[index]
     cdef Task* task = &pack.task
-    cdef Py_ssize_t k, count, position = lane.defined
+    cdef Py_ssize_t k, count, position = lane.defined, written = pack.written[index]
     cdef double now = at(&pack.t, index)[0]
     cdef double* out
     cdef vec times, after
     cdef vec* reads = pack.probe + task.channels
     memset(pack.probe, 0, task.channels * sizeof(vec))
-    while position < lane.written:
-        count = lane.written - position
+    while position < written:
+        count = written - position
         times = load_part(task.times + position, count)
-        for k in range(task.states):
-            if lane.rows[k] != NULL:
-                pack.probe[k] = load_part(lane.rows[k] + position, count)
+        for k in range(task.writes):
+            pack.probe[task.written_states[k]] = load_part(pack.trajectories[k * WIDTH + index] + position, count)
         after = times + blur(lane, larger(fabs(item(times, 0)), fabs(item(times, WIDTH - 1))))
         for k in range(task.reads):     # At a jump, reads show the value after it.
-            reads[k] = read_at(lane, &lane.reads[k], &lane.reads[k].trailing, after, now)
+            reads[k] = read_at(lane, &lane.reads[k], after, now)
         task.kept_definitions(&times, lane.constants, pack.probe, reads, pack.samples)
         for k in range(task.kept):
-            out = <double*>task.trajectories[task.states + k] + lane.member * task.time_count + position
+            out = <double*>task.trajectories[task.writes + k] + lane.member * task.time_count + position
             if count >= WIDTH:
                 (<vec*>out)[0] = pack.samples[k]
             else:
-                memcpy(out, pack.samples + k, count * sizeof(double))
+                store_part(out, pack.samples[k], count)
         position += WIDTH
-    lane.defined = lane.written
+    lane.defined = written
 
 
 cdef void write_rest(Pack* pack, int index) noexcept nogil:
     """The outputs at the end of the run."""
-    cdef Lane* lane = &pack.lanes[index]
-    cdef Py_ssize_t i, position
-    for i in range(pack.task.states):
-        for position in range(lane.written, pack.task.time_count if lane.rows[i] != NULL else 0):
-            lane.rows[i][position] = at(pack.y + i, index)[0]
-    lane.written = pack.task.time_count
+    cdef Py_ssize_t k, position
+    for k in range(pack.task.writes):
+        for position in range(pack.written[index], pack.task.time_count):
+            pack.trajectories[k * WIDTH + index][position] = at(pack.y + pack.task.written_states[k], index)[0]
+    pack.written[index] = pack.task.time_count
     if pack.task.kept:
         write_definitions(pack, index)
 
@@ -83,19 +113,16 @@ cdef vec fit_definitions(Pack* pack, vec h) noexcept nogil:
     """Give each summarised definition a quartic. Returns its error, which limits the step as a state's does."""
     cdef Task* task = &pack.task
     cdef Py_ssize_t i, row
-    cdef const vec* piece
-    cdef double share
-    cdef vec time, miss, steps = h, worst = splat(0), total = splat(0)
-    if task.stepping:
-        fill_rows(pack, SAMPLE_SHARES, SAMPLES, &steps)
+    cdef vec times[SAMPLES]
+    cdef vec miss, worst = splat(0), total = splat(0)
     for row in range(SAMPLES):
-        share, piece = SAMPLE_SHARES[row], pack.pieces
+        times[row] = inside(pack, pack.t + SAMPLE_SHARES[row] * h)
+    fill_rows(pack, times, SAMPLES)
+    for row in range(SAMPLES):
         for i in range(task.channels):
-            pack.probe[i] = piece[0] + share * (piece[1] + share * (piece[2] + share * (piece[3] + share * piece[4])))
-            piece += TERMS
-        time = vmin(vmax(pack.t + share * h, pack.early), pack.late)
+            pack.probe[i] = quartics(pack.pieces + TERMS * i, splat(SAMPLE_SHARES[row]))
         task.fitted_definitions(
-            &time, pack.constants, pack.probe, pack.rows + row * task.reads, pack.samples + row * task.fitted
+            times + row, pack.constants, pack.probe, pack.rows + row * task.reads, pack.samples + row * task.fitted
         )
     for i in range(task.fitted):
         miss = fit_quartic(pack.pieces + TERMS * (task.channels + i), pack.samples + i, task.fitted)

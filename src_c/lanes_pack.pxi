@@ -16,6 +16,14 @@ cdef extern from "lanes_vector.h" nogil:
     int first_lane "cepi_first_lane"(unsigned lanes)
     int leading_lanes "cepi_count_lanes"(unsigned lanes)    # How many from lane 0 on are in the set.
 
+cdef extern from "lanes_records.h" nogil:
+    void locate "cepi_locate"(
+        uint64_t* places, vec numbers, const uint64_t* rings, const uint64_t* masks, uint64_t record_size
+    )
+    void load_four "cepi_load_four"(vec* four, const uint64_t* places, ptrdiff_t offset)
+    void store_four "cepi_store_four"(const uint64_t* places, ptrdiff_t offset, vec a, vec b, vec c, vec d)
+    vec pick "cepi_pick"(const double* values, const ptrdiff_t* positions)
+
 ctypedef void (*VectorRates)(
     const vec* t, const vec* constants, const vec* channels, const vec* reads, vec* out
 ) noexcept nogil
@@ -50,7 +58,7 @@ cdef struct Task:
     Py_ssize_t shown        # The model's own states.
     Py_ssize_t states       # With those that stand for exponential weights.
     Py_ssize_t channels     # With the signals of windows, whose integrals start from zero in each step.
-    Py_ssize_t tracks, reads, stepping, constants, swept, own_breaks, shared_breaks, guarded, series, spares
+    Py_ssize_t tracks, reads, stepping, constants, swept, own_breaks, shared_breaks, guarded, series, writes
     Py_ssize_t kept, fitted     # The definitions that have trajectories, and those that have summaries.
     Prepare prepare
     Rates begin, past
@@ -61,16 +69,16 @@ cdef struct Task:
     const Py_ssize_t* actions       # By own break: the number of a pulse, BREAK or LANDMARK.
     const Py_ssize_t* shared_actions
     const Py_ssize_t* guarded_states
-    const Py_ssize_t* spare_states      # Those that are not kept, but that a kept definition needs.
+    const Py_ssize_t* written_states    # Those that are kept, or that a kept definition needs.
     const Py_ssize_t* series_sources    # A state, or `channels` plus the number of a fitted definition.
     const Py_ssize_t* places        # Of the swept values among the constants.
     const double* template
     const double* shared_times
     const double* times             # Followed by a vector of infinities.
-    const size_t* trajectories      # By state and kept definition: the address of (members, times), or 0.
+    const size_t* trajectories      # By written state and kept definition: the address of (members, times), or 0.
     const size_t* summaries         # By series and summary: the address of (members), or 0.
     Py_ssize_t time_count
-    bint writes, may_be_stiff
+    bint has_outputs, may_be_stiff
     double start, end, opens, closes, rtol, atol, relative, absolute, longest_step, memory
 
 
@@ -83,7 +91,16 @@ cdef struct Read:
     double near, far, weight
     Py_ssize_t place            # Of its channel's coefficients in a record.
     bint is_window
-    Cursor stepping, trailing   # For the step at hand, and for the outputs of definitions, which come later.
+    Cursor cursor               # For the reads that one lane makes by itself.
+
+
+cdef struct Ends:
+    vec older, newer, inner, removed    # A cursor in each lane.
+
+
+cdef struct Reader:
+    vec near, far, weight
+    Ends accepted, tried
 
 
 cdef struct Break:
@@ -94,19 +111,32 @@ cdef struct Break:
 
 cdef struct Lane:
     Py_ssize_t member
-    History history
+    History history             # Its `trial` is up to date only after `history_of`.
     Read* reads
     Break* breaks               # Those to come, the earliest last.
-    double** rows               # The trajectories of its states.
     vec* constants              # Its own, in every lane.
     Py_ssize_t break_count, shared_done, highest_order
-    Py_ssize_t written, defined     # The outputs so far, of states and of definitions.
+    Py_ssize_t defined          # The outputs of definitions so far.
     Py_ssize_t reviews, rejected, refusals, stiff_votes, short_votes
     double longest_lag, last_refusal
     bint closed
 
 
 cdef struct Pack:
+    # The vectors come first, so that each lies on one cache line.
+    vec t, wanted, log_error, growth, credit
+    vec stop                    # The next break.
+    vec early, late             # The rates are only asked for times in this range, which lies just inside two breaks.
+    vec last_output             # An output from this time on waits for what happens at the break.
+    vec shortest_lag, longest_step, youth
+    vec counting                # 1 within the window of the summaries, and 0 outside.
+    vec next_output
+    vec trial, room             # The record that the step goes in, and the one at which the ring is full.
+    uint64_t rings[WIDTH]
+    uint64_t masks[WIDTH]
+    uint64_t record_size
+    Reader* readers
+
     Task task
     Lane lanes[WIDTH]
     unsigned active, young
@@ -114,15 +144,13 @@ cdef struct Pack:
     const double* values        # (members, swept)
     char* finished
 
-    vec t, wanted, log_error, growth, credit
-    vec stop                    # The next break.
-    vec early, late             # The rates are only asked for times in this range, which lies just inside two breaks.
-    vec last_output             # An output from this time on waits for what happens at the break.
-    vec shortest_lag, longest_step, youth
-    vec counting                # 1 within the window of the summaries, and 0 outside.
+    ptrdiff_t written[WIDTH]    # The outputs of states so far.
+    double** trajectories       # By written state and lane.
+    double nowhere              # For idle lanes to write to.
 
     vec* constants
     vec* y
+    vec* rises                  # By channel, over the trial step.
     vec* stage                  # Two rows: the last stage but one, and the end of the trial.
     vec* slopes                 # Seven rows.
     vec* pieces                 # The trial step's quartics, by channel and then by fitted definition.
@@ -145,6 +173,11 @@ cdef inline double* at(vec* vectors, int lane) noexcept nogil:
     return <double*>vectors + lane
 
 
+cdef inline Py_ssize_t place_of(const Task* task, Py_ssize_t read) noexcept nogil:
+    """Where in a record the coefficients of a read's channel begin."""
+    return HEAD + TERMS * task.read_plans[read].track
+
+
 cdef inline double larger(double a, double b) noexcept nogil:
     return a if a > b else b
 
@@ -165,12 +198,20 @@ cdef inline vec quartic(const double* piece, Py_ssize_t stride, vec share) noexc
     )
 
 
+cdef inline vec quartics(const vec* piece, vec share) noexcept nogil:
+    """Each lane's quartic at its own share."""
+    return piece[0] + share * (piece[1] + share * (piece[2] + share * (piece[3] + share * piece[4])))
+
+
+cdef inline vec inside(const Pack* pack, vec time) noexcept nogil:
+    return vmin(vmax(time, pack.early), pack.late)
+
+
 cdef extern from *:
     """
-    /* Padded to whole vectors. */
-    static const double cepi_sample_shares[8] = {0, 0.1, 0.25, 0.5, 0.75, 1, 1, 1};
+    static const double cepi_sample_shares[6] = {0, 0.1, 0.25, 0.5, 0.75, 1};
     """
-    const double SAMPLE_SHARES "cepi_sample_shares"[8]
+    const double SAMPLE_SHARES "cepi_sample_shares"[6]
 
 
 cdef inline vec fit_quartic(vec* piece, const vec* samples, Py_ssize_t stride) noexcept nogil:
@@ -182,7 +223,8 @@ cdef inline vec fit_quartic(vec* piece, const vec* samples, Py_ssize_t stride) n
     piece[2] = (-208.0 / 3) * a + 76.0 * b - (112.0 / 3) * c + (22.0 / 3) * d
     piece[3] = 96.0 * a - 128.0 * b + (224.0 / 3) * c - 16.0 * d
     piece[4] = (-128.0 / 3) * (a + c) + 64.0 * b + (32.0 / 3) * d
-    return vabs(0.1 * (piece[1] + 0.1 * (piece[2] + 0.1 * (piece[3] + 0.1 * piece[4]))) - (samples[stride] - samples[0]))
+    cdef vec expected = 0.1 * (piece[1] + 0.1 * (piece[2] + 0.1 * (piece[3] + 0.1 * piece[4])))
+    return vabs(expected - (samples[stride] - samples[0]))
 
 
 cdef inline vec sample_size(const vec* samples, Py_ssize_t stride) noexcept nogil:

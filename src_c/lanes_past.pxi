@@ -1,8 +1,11 @@
-# Each lane's own history. Lanes are at different places in theirs, so a vector here holds several times of one lane.
+# One lane's history. A vector here holds several times of that lane.
 #
 # The records are those of history.pxd, but the first coefficient of an integral, which is zero, holds its total.
 
 cdef Py_ssize_t MOST_PAST_PIECES = 4000
+# Subtracting a wave leaves its rounding errors in the trough, so a running sum starts afresh once this many times its
+# size has passed through it.
+cdef double FRESHEN_AT = 256
 
 
 cdef inline vec lagged(const History* history, Py_ssize_t* cursor, Py_ssize_t place, vec times) noexcept nogil:
@@ -25,7 +28,8 @@ cdef inline vec lagged(const History* history, Py_ssize_t* cursor, Py_ssize_t pl
 
 cdef inline vec rise(const double* found, Py_ssize_t place, vec times) noexcept nogil:
     cdef vec share = (times - found[START]) * found[PACE]
-    return share * (found[place + 1] + share * (found[place + 2] + share * (found[place + 3] + share * found[place + 4])))
+    cdef const double* piece = found + place
+    return share * (piece[1] + share * (piece[2] + share * (piece[3] + share * piece[4])))
 
 
 cdef inline vec integral(
@@ -58,8 +62,9 @@ cdef void sum_afresh(const History* history, Cursor* cursor, Py_ssize_t place) n
         cursor.inner += record(history, number)[place]
 
 
-cdef inline vec read_at(const Lane* lane, const Read* read, Cursor* cursor, vec times, double now) noexcept nogil:
+cdef inline vec read_at(const Lane* lane, Read* read, vec times, double now) noexcept nogil:
     """A read, but for any part of it after `now`, which the generated code adds."""
+    cdef Cursor* cursor = &read.cursor
     cdef vec newer = vmin(times - read.near, splat(now))
     if not read.is_window:
         return lagged(&lane.history, &cursor.newer, read.place, newer)
@@ -70,33 +75,9 @@ cdef inline vec read_at(const Lane* lane, const Read* read, Cursor* cursor, vec 
     cdef vec values = read.weight * (cursor.inner - older + newer)
     cursor.inner += gained - lost
     cursor.removed += size
-    # Subtracting a wave leaves its rounding errors in the trough, so the sum starts afresh before they count.
-    if cursor.removed > 256 * fabs(cursor.inner):
+    if cursor.removed > FRESHEN_AT * fabs(cursor.inner):
         sum_afresh(&lane.history, cursor, read.place)
     return values
-
-
-cdef inline void fill_rows(Pack* pack, const double* shares, int count, vec* steps) noexcept nogil:
-    """The reads that the step needs, in `count` rows, at those shares of each lane's step."""
-    cdef unsigned lanes = pack.active
-    cdef Py_ssize_t k, reads = pack.task.reads
-    cdef int index, chunk, row
-    cdef Lane* lane
-    cdef vec times, values
-    cdef double now
-    cdef double* out
-    while lanes:
-        index = first_lane(lanes)
-        lanes &= lanes - 1
-        lane, now = &pack.lanes[index], at(&pack.t, index)[0]
-        for chunk in range((count + WIDTH - 1) // WIDTH):
-            times = now + (<const vec*>shares)[chunk] * at(steps, index)[0]
-            times = vmin(vmax(times, splat(at(&pack.early, index)[0])), splat(at(&pack.late, index)[0]))
-            for k in range(pack.task.stepping):
-                values = read_at(lane, &lane.reads[k], &lane.reads[k].stepping, times, now)
-                out = at(pack.rows + chunk * WIDTH * reads + k, index)
-                for row in range(min(<int>WIDTH, count - chunk * WIDTH)):
-                    out[row * reads * WIDTH] = item(values, row)
 
 
 cdef void read_now(Pack* pack, int index, double time) noexcept nogil:
@@ -104,35 +85,29 @@ cdef void read_now(Pack* pack, int index, double time) noexcept nogil:
     cdef Lane* lane = &pack.lanes[index]
     cdef Py_ssize_t k
     for k in range(pack.task.reads):
-        at(pack.rows + k, index)[0] = item(
-            read_at(lane, &lane.reads[k], &lane.reads[k].stepping, splat(time), at(&pack.t, index)[0]), 0
-        )
+        at(pack.rows + k, index)[0] = item(read_at(lane, &lane.reads[k], splat(time), at(&pack.t, index)[0]), 0)
 
 
-cdef inline bint remember(Pack* pack, int index, double end, double pace) noexcept nogil:
-    """Add a lane's trial step to its history. Returns whether there was memory."""
+cdef inline History* history_of(Pack* pack, int index) noexcept nogil:
+    pack.lanes[index].history.trial = <Py_ssize_t>at(&pack.trial, index)[0]
+    return &pack.lanes[index].history
+
+
+cdef void publish(Pack* pack, int index) noexcept nogil:
+    """Let the pack know of a change to one lane's history."""
     cdef History* history = &pack.lanes[index].history
-    if is_full(history) and not make_room(pack, index):
-        return False
-    cdef double* piece = record(history, history.trial)
-    cdef const double* source
-    cdef Py_ssize_t k, j
-    piece[PACE] = pace
-    piece += HEAD
-    for k in range(pack.task.tracks):
-        source = at(pack.pieces + TERMS * pack.task.tracked[k], index)
-        for j in range(TERMS):
-            piece[j] = source[j * WIDTH]
-        if pack.task.tracked[k] >= pack.task.states:
-            piece[0] = at(pack.stage + pack.task.channels + pack.task.tracked[k], index)[0]
-        piece += TERMS
-    commit(history, end)
-    return True
+    pack.rings[index], pack.masks[index] = <size_t>history.records, history.mask
+    at(&pack.trial, index)[0], at(&pack.room, index)[0] = history.trial, history.first + history.mask
+
+
+cdef bint grow(History* history, double memory) noexcept nogil:
+    return 24.0 * (history.mask + 1) * history.stride < memory and enlarge(history)
 
 
 cdef bint make_room(Pack* pack, int index) noexcept nogil:
-    cdef History* history = &pack.lanes[index].history
-    return 24.0 * (history.mask + 1) * history.stride < pack.task.memory and enlarge(history)
+    cdef bint grown = grow(history_of(pack, index), pack.task.memory)
+    publish(pack, index)
+    return grown
 
 
 cdef void forget(Pack* pack, int index) noexcept nogil:
@@ -140,10 +115,10 @@ cdef void forget(Pack* pack, int index) noexcept nogil:
     cdef Lane* lane = &pack.lanes[index]
     cdef double now = at(&pack.t, index)[0]
     cdef Py_ssize_t k
-    forget_before(&lane.history, now - lane.longest_lag - 16 * blur(lane, now))
+    forget_before(history_of(pack, index), now - lane.longest_lag - 16 * blur(lane, now))
+    publish(pack, index)
     for k in range(pack.task.reads):
-        catch_up(&lane.history, &lane.reads[k].stepping, &lane.reads[k])
-        catch_up(&lane.history, &lane.reads[k].trailing, &lane.reads[k])
+        catch_up(&lane.history, &lane.reads[k].cursor, &lane.reads[k])
 
 
 cdef inline void catch_up(const History* history, Cursor* cursor, const Read* read) noexcept nogil:
@@ -204,7 +179,7 @@ cdef bint fit_history(Pack* pack, int index) noexcept nogil:
                 return False
             error = larger(error, item(miss, 0))
         if error <= 1:
-            if is_full(&lane.history) and not make_room(pack, index):
+            if is_full(&lane.history) and not grow(&lane.history, task.memory):
                 return False
             record(&lane.history, lane.history.trial)[PACE] = 1 / h
             piece = commit(&lane.history, end)

@@ -1,22 +1,5 @@
 # One trial step of all lanes, by the method and the error control of a single run.
 
-cdef inline void combine(
-    vec* out, const vec* y, const vec* k, Py_ssize_t w, int stage, vec h
-) noexcept nogil:
-    """The newest slope is added last, so that the rest need not wait for it."""
-    cdef Py_ssize_t i
-    cdef int j
-    cdef vec total, newest = h * STAGES[stage][stage - 1]
-    for i in range(w):
-        if stage == 1:
-            out[i] = y[i] + newest * k[i]
-            continue
-        total = STAGES[stage][0] * k[i]
-        for j in range(1, stage - 1):
-            total += STAGES[stage][j] * k[j * w + i]
-        out[i] = y[i] + h * total + newest * k[(stage - 1) * w + i]
-
-
 cdef inline vec weighted(const double* weights, const vec* k, Py_ssize_t w, int count) noexcept nogil:
     cdef vec total = weights[0] * k[0]
     cdef int j
@@ -25,29 +8,39 @@ cdef inline vec weighted(const double* weights, const vec* k, Py_ssize_t w, int 
     return total
 
 
-cdef inline void take_stage(Pack* pack, int stage, vec h, vec* time) noexcept nogil:
-    cdef Py_ssize_t w = pack.task.channels
+cdef inline void take_stage(Pack* pack, int stage, vec h, const vec* times) noexcept nogil:
+    """The newest slope is added last, so that the rest need not wait for it."""
+    cdef Py_ssize_t i, w = pack.task.channels, row = min(stage, <int>STAGE_ROWS) - 1
     cdef vec* state = pack.stage + (w if stage == 6 else 0)
-    combine(state, pack.y, pack.slopes, w, stage, h)
-    if stage < 6:
-        time[0] = vmin(vmax(pack.t + NODES[stage] * h, pack.early), pack.late)
-    pack.task.rates(
-        time, pack.constants, state, pack.rows + (min(stage, 5) - 1) * pack.task.reads, pack.slopes + stage * w
-    )
+    cdef vec* rises = pack.rises
+    cdef const vec* y = pack.y
+    cdef vec* k = pack.slopes
+    cdef vec step_rise, newest = h * STAGES[stage][stage - 1]
+    for i in range(w):
+        if stage == 1:
+            state[i] = y[i] + newest * k[i]
+        elif stage < 6:
+            state[i] = y[i] + h * weighted(STAGES[stage], k + i, w, stage - 1) + newest * k[(stage - 1) * w + i]
+        else:
+            step_rise = h * weighted(STAGES[6], k + i, w, 5) + newest * k[5 * w + i]
+            rises[i], state[i] = step_rise, y[i] + step_rise
+    pack.task.rates(times + row, pack.constants, state, pack.rows + row * pack.task.reads, k + stage * w)
 
 
-cdef inline vec trial_step(Pack* pack, vec h, const double* shares) noexcept nogil:
+cdef inline vec trial_step(Pack* pack, vec h) noexcept nogil:
     """Fill the slopes and the pieces. Returns the error in units of the tolerance, or NaN if anything is not finite."""
     cdef Task* task = &pack.task
-    cdef vec time, steps = h
-    if task.stepping:
-        fill_rows(pack, shares, STAGE_ROWS, &steps)
-    take_stage(pack, 1, h, &time)
-    take_stage(pack, 2, h, &time)
-    take_stage(pack, 3, h, &time)
-    take_stage(pack, 4, h, &time)
-    take_stage(pack, 5, h, &time)
-    take_stage(pack, 6, h, &time)
+    cdef vec times[STAGE_ROWS]
+    cdef int row
+    for row in range(STAGE_ROWS):
+        times[row] = inside(pack, pack.t + NODES[row + 1] * h)
+    fill_rows(pack, times, STAGE_ROWS)
+    take_stage(pack, 1, h, times)
+    take_stage(pack, 2, h, times)
+    take_stage(pack, 3, h, times)
+    take_stage(pack, 4, h, times)
+    take_stage(pack, 5, h, times)
+    take_stage(pack, 6, h, times)
 
     cdef Py_ssize_t i, w = task.channels
     cdef const vec* k = pack.slopes
@@ -55,7 +48,7 @@ cdef inline vec trial_step(Pack* pack, vec h, const double* shares) noexcept nog
     cdef vec error, scale, step_rise, first, last, leading, worst = splat(1e-30), total = splat(0)
     for i in range(w):
         error, leading = h * weighted(ERRORS, k + i, w, 7), h * weighted(QUARTIC, k + i, w, 7)
-        step_rise, first, last = h * weighted(STAGES[6], k + i, w, 6), h * k[i], h * k[6 * w + i]
+        step_rise, first, last = pack.rises[i], h * k[i], h * k[6 * w + i]
         if i < task.states:
             scale = task.relative * vmax(vabs(pack.y[i]), vabs(pack.stage[w + i])) + (task.absolute + TINY)
         else:

@@ -1,6 +1,7 @@
 /* A vector of doubles as wide as the instruction set of the module. Where the compiler has no vector types it is one
    double. Comparisons are false for NaN. A set of lanes is an unsigned with one bit for each. */
-#include <math.h>
+#pragma once
+#include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 

@@ -54,17 +54,18 @@ def run_in_lanes(
         return harvest.arrays[key].ctypes.data if key in harvest.arrays else 0
 
     numbers, width, sizes = form.numbers(model), plan.kernel.width, plan.sizes
-    rows = [*map(address, form.states), *[0] * (sizes["states"] - sizes["shown"]), *map(address, kept)]
+    rows = dict.fromkeys(plan.needed_states, 0)
+    rows |= {state: address(name) for state, name in enumerate(form.states) if name in harvest.arrays}
     sources = {name: index for index, name in enumerate(form.states)}
     sources |= {name: sizes["channels"] + index for index, name in enumerate(fitted)}
     breaks, landmarks = (of.within(times[0], times[-1], {"number": numbers}) for of in (plan.breaks, plan.landmarks))
     shared = np.concatenate([breaks, landmarks])
     order = np.argsort(shared, kind="stable")
     tables = plan.tables | {
-        "trajectories": np.array(rows, np.uintp),
+        "trajectories": np.array([*rows.values(), *map(address, kept)], np.uintp),
         "summaries": np.array([address((name, kind)) for name in wanted.summarised for kind in SUMMARIES], np.uintp),
         "series": np.array([sources[name] for name in wanted.summarised], np.intp),
-        "spares": np.array([state for state in plan.needed_states if not rows[state]], np.intp),
+        "written": np.array(list(rows), np.intp),
         "places": np.array(places, np.intp),
         "constants": plan.program.constants(numbers),
         "shared_times": shared[order],
@@ -72,7 +73,7 @@ def run_in_lanes(
         "times": np.concatenate([times, np.full(width, math.inf)]),
     }
     settings = {
-        "writes": bool(wanted.trajectories),
+        "has_outputs": bool(wanted.trajectories),
         "may_be_stiff": options["method"] == "auto",
         "opens": wanted.window[0],
         "closes": wanted.window[1],
