@@ -1,18 +1,19 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests that drive the kernels over odd shapes: no cell, one cell, and counts that fill no vector.
+KERNEL_TESTS := tests/solve tests/control/test_gradients.py
+# Runs pytest on the package that was built in a folder, and not on the checkout's own.
+pytest_in = PYTHONPATH=$(CURDIR)/$(1) $(BIN)/pytest -q -n auto -o pythonpath=tests
 
-.PHONY: build demo test lint bench bench-check clean
+.PHONY: build demo test lint bench bench-check test-checked test-asan docs test-package test-oldest clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python tools/install_requirements.py dev
-	touch $@
-
-.venv/.bench: pyproject.toml | .venv/.dev
-	$(BIN)/python tools/install_requirements.py bench
+.PRECIOUS: .venv/.%
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python tools/install_requirements.py $*
 	touch $@
 
 build: .venv/.dev
@@ -30,13 +31,34 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(wildcard src_c/*.pyx src_c/*.pxd src_c/*.pxi)
 	$(BIN)/mypy
+	$(BIN)/python tools/check_imports.py
 
+# Prints one table of ratios, and fails if one has fallen well below benchmarks/recorded.json.
 bench: build .venv/.bench
-	$(BIN)/python -m pytest -q benchmarks
+	$(BIN)/python -m pytest -q benchmarks --benchmark-quiet $(BENCH)
 
 # Runs each benchmark once, untimed, for its agreement check.
 bench-check: build .venv/.bench
-	$(BIN)/python -m pytest -q -n auto benchmarks --benchmark-disable
+	$(BIN)/python -m pytest -q -n auto --dist loadfile benchmarks --benchmark-disable
+
+test-checked: .venv/.dev
+	CEPI_BUILD=checked $(BIN)/python setup.py --quiet build --build-base build/checked --build-lib build/checked/lib
+	$(call pytest_in,build/checked/lib) $(KERNEL_TESTS)
+
+# Needs GCC on Linux.
+test-asan: .venv/.dev
+	CEPI_BUILD=asan $(BIN)/python setup.py --quiet build --build-base build/asan --build-lib build/asan/lib
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc $(call pytest_in,build/asan/lib) $(KERNEL_TESTS) tests/analysis
+
+docs: build .venv/.docs
+	$(BIN)/mkdocs build --strict --quiet
+
+test-package: .venv/.dev
+	$(BIN)/python tools/check_package.py routes
+
+test-oldest: .venv/.dev
+	$(BIN)/python tools/check_package.py oldest
 
 clean:
-	rm -rf build cepi/_kernels/*.so *.egg-info
+	rm -rf build dist site cepi/_kernels/*.so *.egg-info

@@ -24,7 +24,10 @@ class Row(NamedTuple):
 
 def rows(entries):
     measured = {
-        (entry.group, entry.extra_info["contender"]): (entry.stats.min / entry.extra_info["units"], entry.extra_info["error"])
+        (entry.group, entry.extra_info["contender"]): (
+            entry.stats.min / entry.extra_info["units"],
+            entry.extra_info["error"],
+        )
         for entry in entries
     }
     return [

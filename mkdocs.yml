@@ -1,0 +1,34 @@
+site_name: cepi
+use_directory_urls: false  # So that site/index.html opens without a server.
+theme: readthedocs
+nav:
+  - index.md
+  - language.md
+  - simulation.md
+  - age.md
+  - space.md
+  - euler.md
+  - analysis.md
+  - bifurcations.md
+  - control.md
+  - sweeps.md
+  - fitting.md
+  - catalogue.md
+  - performance.md
+  - limits.md
+  - architecture.md
+  - reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            heading_level: 3
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
