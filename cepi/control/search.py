@@ -94,7 +94,7 @@ def survey(posed: Posed, objective: Objective) -> Survey:
     if size == 0:  # Wide bounds make the spread a poor guide, so a nearby control shows the scale.
         with contextlib.suppress(SolverError):
             size = abs(objective.value(filled(objective, _nearby(best, spans))))
-    scale = min(spread, size) if spread > 1e-9 * size else size
+    scale = min(spread, size) if spread > 1e-13 * size else size
     return Survey(list(best), posed.sign * values[best], scale or spread or 1.0)
 
 
