@@ -13,11 +13,12 @@ from cepi.analysis.equilibria import disease_free_state
 from cepi.analysis.linearise import grows_without_disease, require_fixed_lags
 from cepi.analysis.panels import Array
 from cepi.analysis.state import Equilibrium
-from cepi.analysis.system import SteadySystem, Totals
+from cepi.analysis.system import SteadySystem, Totals, is_patchy
 from cepi.analysis.terms import split_rates
 from cepi.analysis.totals import conserved, typical_size
 from cepi.compiler.derivatives import jacobian
 from cepi.compiler.form import NormalForm
+from cepi.compiler.lowering import normal_form
 from cepi.errors import ModelError, warn
 from cepi.language.model import Model, with_history
 
@@ -29,7 +30,8 @@ def r0(model: Model) -> float:
     """The basic reproduction number: the spectral radius of the next-generation operator.
 
     The flows marked with `Model.infection` are the new infections. The infected classes and the disease-free state
-    are found from the flows. R0 is infinite if the infectious never cease to be so.
+    are found from the flows. R0 is infinite if the infectious never cease to be so. Where the rates vary in space, it
+    is the principal eigenvalue of that operator with diffusion.
 
     Parameters
     ----------
@@ -56,6 +58,10 @@ def r0(model: Model) -> float:
     >>> round(cepi.r0(cepi.models.spitr()), 10)
     1.6157998152
     """
+    if (form := normal_form(model)).description.domain and is_patchy(form, form.numbers(model)):
+        from cepi.analysis.spatial import principal_r0
+
+        return principal_r0(model)
     eq = stable_disease_free(model)
     if _infects_within_densities(eq):
         return _critical_factor(eq)

@@ -167,7 +167,8 @@ def stability(eq: Equilibrium, n: int = 6) -> Stability:
     """The rightmost characteristic roots at an equilibrium, and whether it is stable.
 
     The roots are polished on the exact characteristic matrix, and the argument principle confirms that none to their
-    right has been missed.
+    right has been missed. For a model with a domain they are those of all its modes, and ``.mode`` names the mode of
+    the rightmost.
 
     Parameters
     ----------
@@ -188,5 +189,9 @@ def stability(eq: Equilibrium, n: int = 6) -> Stability:
     eq = as_equilibrium(eq, "stability")
     if isinstance(n, bool) or not isinstance(n, Integral) or not 1 <= int(n) <= _MOST_ROOTS:
         raise ModelError(f"n is the number of roots to find, a whole number from 1 to {_MOST_ROOTS}; got {n!r}.")
+    if eq.model.domain:
+        from cepi.analysis.modes import SpatialStability
+
+        return SpatialStability(eq, int(n))
     matrix = characteristic(eq)
     return Stability(eq, matrix, rightmost(matrix, int(n)))

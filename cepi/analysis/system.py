@@ -47,7 +47,7 @@ class SteadySystem:
         self.model, self.form = model, normal_form(model)
         form = self.form
         self.numbers = form.numbers(model)
-        _require_constant_rates(form, self.numbers)
+        require_constant_rates(form, self.numbers)
         self.balance, self.code = form.derived(Balance), form.derived(Code, machine.variant())
         balance = self.balance
         self.weights = {index: weight_of(form, self.numbers, index) for index in balance.convolved}
@@ -125,14 +125,28 @@ def _varying_terms(form: NormalForm) -> list[tuple[str, list[Node]]]:
     return found
 
 
-def _require_constant_rates(form: NormalForm, numbers: Array) -> None:
+def is_patchy(form: NormalForm, numbers: Array) -> bool:
+    """Whether places differ for good: in their rates, or in a population that diffusion may not even out."""
+    if any(varies(nodes, numbers, graph.SPACE) for _, nodes in form.derived(_varying_terms)):
+        return True
+    literals = {graph.number(index): graph.literal(value) for index, value in enumerate(numbers)}
+    entered = {term.target for term in form.terms if term.role == "infection"}
+    return any(
+        (diffusivity is graph.ZERO or diffusivity.depends & graph.SPACE)
+        and leaf not in entered
+        and varies([form.initial[leaf]], numbers, graph.SPACE)
+        for leaf, diffusivity in zip(form.state_leaves, graph.substitute(form.diffusivities, literals), strict=True)
+    )
+
+
+def require_constant_rates(form: NormalForm, numbers: Array, in_space: bool = True) -> None:
     if form.jumps:
         raise ModelError(
             f"{form.jumps[0].label} acts at given times, so the model has no steady state and no R0. "
             "Analyse the model without it, or with a flow of the same mean rate."
         )
     for label, nodes in form.derived(_varying_terms):
-        for variable, word in ((graph.TIME, "time"), (graph.SPACE, "space")):
+        for variable, word in ((graph.TIME, "time"), (graph.SPACE, "space"))[: 1 + in_space]:
             if varies(nodes, numbers, variable):
                 missing = "no steady state and no R0" if word == "time" else "no uniform steady state"
                 raise ModelError(

@@ -253,22 +253,28 @@ def disease_free_totals(system: SteadySystem) -> tuple[Totals, Array]:
     return _totals(system, weights, start, ~found.infected), start[: balance.n]
 
 
-def _homes(system: SteadySystem) -> list[tuple[int, list[int]]]:
-    """For each infected state that holds individuals, the states that they were drawn from."""
-    form, found = system.form, classes(system)
+def homes_by_flows(form: NormalForm, infected: list[int]) -> dict[int, set[int]]:
+    """For each infected state, the uninfected states from which flows lead to it."""
     flows = [
         (row_of(form, term.source), row_of(form, term.target), term.role)
         for term in form.terms
         if term.source and term.target
     ]
-    homes: dict[int, set[int]] = {int(row): set() for row in np.flatnonzero(found.infected)}
+    homes: dict[int, set[int]] = {row: set() for row in infected}
     for source, target, role in flows:
-        if role == "infection" and not found.infected[source]:
+        if role == "infection" and source not in homes:
             homes[target].add(source)
     onward = [(source, target) for source, target, _role in flows if source in homes and target in homes]
     while moves := [(source, target) for source, target in onward if not homes[source] <= homes[target]]:
         for source, target in moves:
             homes[target] |= homes[source]
+    return homes
+
+
+def _homes(system: SteadySystem) -> list[tuple[int, list[int]]]:
+    """For each infected state that holds individuals, the states that they were drawn from."""
+    found = classes(system)
+    homes = homes_by_flows(system.form, np.flatnonzero(found.infected).tolist())
     for row in homes:
         homes[row] = homes[row] or _homes_by_equations(system, found, row)
     return [(row, sorted(states)) for row, states in homes.items() if states]

@@ -149,3 +149,14 @@ def _snapshot(ax: Any, solution: Solution, name: str, row: int, scale: Any) -> A
     width, height = (high - low for low, high in solution.model.domain or ())
     ax.set(xlabel="x", ylabel="y", aspect="equal" if 0.2 < width / height < 5 else "auto")
     return _draw(ax, solution.x, solution.y, solution[name][row], scale)
+
+
+def plot_dispersion(curve: tuple[Any, Any], roots: tuple[Any, Any], title: str, ax: Any) -> Any:
+    """Growth rates against wavenumbers."""
+    ax = style.axis(ax)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.plot(*curve, color=style.COLOURS[0], label="any wave")
+    ax.plot(*roots, "o", color=style.COLOURS[1], label="rightmost roots of the modes")
+    ax.set(xlabel="wavenumber", ylabel="growth rate", title=style.text(title))
+    ax.legend(frameon=False)
+    return ax
