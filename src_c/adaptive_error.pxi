@@ -74,9 +74,10 @@ cdef void blame(Run* run, double h, double error) noexcept nogil:
     if tolerance.youth > 0 or not is_zero(run, tolerance.worst):
         return
     tolerance.refusals += 1
-    if tolerance.refusals > 8 or (tolerance.refusals > 1 and 0.7 < error / tolerance.last_refusal < 1.4):
+    cdef bint scale_free = error * tolerance.relative < 100 and 0.7 < error / tolerance.last_refusal < 1.4
+    if tolerance.refusals > 8 or (tolerance.refusals > 1 and scale_free):
         tolerance.youth = larger(h, 1e3 * blur(run, run.t) / sqrt(tolerance.relative))
-        tolerance.refusals = 0
+        tolerance.refusals, tolerance.youth_ends = 0, run.t + 20 * tolerance.youth
         for i in range(run.shape.channels):
             tolerance.born[i] = -INFINITY
     tolerance.last_refusal = error

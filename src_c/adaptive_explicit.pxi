@@ -65,11 +65,11 @@ cdef double distance_from_guess(Run* run) noexcept nogil:
 cdef double explicit_step(Run* run, double h) noexcept nogil:
     """Try a step, and return its scaled error. Reads that fall inside it are found by iteration."""
     cdef double times[STAGE_ROWS]
-    cdef double error, change, previous = 0
+    cdef double error, change, contraction, previous = 0
     cdef Py_ssize_t s, passes
     for s in range(STAGE_ROWS):
         times[s] = inside(run, run.t + NODES[s + 1] * h)
-    run.overlaps = h > run.shortest_lag
+    run.overlaps = times[STAGE_ROWS - 1] - run.shortest_lag >= run.t
     cdef bint guessed = run.overlaps or run.reads[<int>MOVING].stepping
     if guessed:
         predict(run, h)
@@ -85,13 +85,10 @@ cdef double explicit_step(Run* run, double h) noexcept nogil:
         if not run.overlaps or isnan(error):
             return error
         change = distance_from_guess(run)
-        if passes:
-            run.contraction = larger(change / previous, 1e-6)
-        else:  # An old measure of the contraction is trusted less with each step.
-            run.contraction = smaller(1.5 * run.contraction, 1) if run.smooth else 1
-        if change * smaller(run.contraction, 1) < 0.03 or (passes and error > 2 + change):
+        contraction = change / previous if passes else 1
+        if change * smaller(contraction, 1) < 0.03 or (passes and error > 2 + change):
             return error
-        if passes > 1 and run.contraction > 0.8:
+        if passes > 1 and contraction > 0.8:
             break
         previous = change
     return UNSETTLED

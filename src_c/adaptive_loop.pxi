@@ -63,7 +63,7 @@ cdef void restart(Run* run, Py_ssize_t order) noexcept nogil:
     if run.t == run.end:
         run.schedule.late = run.schedule.early
     if run.events.count and order <= 1:
-        place_switches(run, order == 0)
+        place_switches(run, order == 0 or run.evaluations == 0)
     if run.t == run.end:
         return
     cdef bint faint = present_slopes(run)
@@ -86,7 +86,7 @@ cdef double first_step(const Run* run) noexcept nogil:
 
 cdef inline double step_end(const Run* run) noexcept nogil:
     cdef double h = smaller(run.wanted, run.longest_step), left = run.schedule.stop - run.t
-    if run.shortest_lag < h < 2 * run.shortest_lag and not run.stiff:
+    if run.shortest_lag < h < 2 * run.shortest_lag and left > 1.000001 * run.shortest_lag and not run.stiff:
         h = 0.999999 * run.shortest_lag     # That is cheaper than iterating.
     if left <= h * (1 + 1e-9):
         return run.schedule.stop
@@ -214,7 +214,7 @@ cdef int advance(Run* run) except -1 nogil:
 
 cdef int review(Run* run, double h) except -1 nogil:
     """The chores that need not be done on every step."""
-    if h > 10 * run.tolerance.youth:
+    if run.t + h > run.tolerance.youth_ends:
         run.tolerance.youth = 0
     if run.tolerance.noisy and run.steps & 7 == 7:
         copy(run.guess, run.trial, run.history.stride)

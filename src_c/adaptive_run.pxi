@@ -127,7 +127,7 @@ cdef struct Tolerance:
     double* scale                   # By channel: the error that the last trial was allowed.
     double* noise                   # By channel: the rounding error of its rate, once `noisy`.
     double* born                    # By channel: when it was last zero, while `youth` is positive.
-    double youth, last_refusal
+    double youth, youth_ends, last_refusal
     Py_ssize_t refusals, worst
     bint noisy
 
@@ -196,7 +196,6 @@ cdef struct Run:
     double t, begun, end, per_time
     double wanted           # The next step, if nothing is in its way.
     double log_error
-    double contraction      # Of the iteration for reads that fall inside the step.
     bint smooth             # Whether the last step may be extrapolated.
     bint overlaps, involved, keeps_all
 

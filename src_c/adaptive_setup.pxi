@@ -116,7 +116,7 @@ cdef int open_weighted(Run* run, Read* read, double past, given) except -1:
     if not tabulate(read.convolution, &formula, horizon):
         fail(run, BAD_WEIGHT, read.plan.slot)
         return 0
-    if past != 0 and fabs((weight.pieces[0].beyond if weight.count else 0) - <double>mass) > run.rtol + 1e-9:
+    if past != 0 and fabs((weight.pieces[0].beyond if weight.count else 0) - <double>mass) > 10 * run.rtol + 1e-8:
         fail(run, BAD_WEIGHT, read.plan.slot)
     for k in range(steps):
         if not add_step(read.convolution, times[k], times[k + 1], pieces + TERMS * k):
@@ -139,7 +139,7 @@ cdef void begin(Run* run) noexcept nogil:
     """Make the constant past the first record, and start."""
     cdef Shape* shape = &run.shape
     cdef Schedule* schedule = &run.schedule
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, order = 1
     cdef double length = 2 * schedule.longest_lag + (run.end - run.t)
     cdef double* past = record(&run.history, 0)
     memset(past, 0, run.history.stride * sizeof(double))
@@ -147,6 +147,7 @@ cdef void begin(Run* run) noexcept nogil:
     for i in range(shape.channels):
         if i < shape.states:
             past[HEAD + TERMS * i] = run.scratch[shape.states + i]
+            order = order and run.stages[i] == past[HEAD + TERMS * i]
         else:
             past[HEAD + TERMS * i + 1] = run.scratch[shape.states + i] * length
         if not isfinite(run.stages[i]):
@@ -164,4 +165,4 @@ cdef void begin(Run* run) noexcept nogil:
     if run.outcome == FINISHED:
         release_switches(run)
         watch_signs(run, False)
-        restart(run, 0)
+        restart(run, order)

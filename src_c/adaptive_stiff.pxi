@@ -44,20 +44,25 @@ cdef inline Py_ssize_t column_of(const Run* run, Py_ssize_t entry) noexcept nogi
 
 
 cdef void update_jacobian(Run* run, double h) noexcept nogil:
-    """A lag much shorter than the step counts as none, and a much longer one as a given function of time."""
+    """A delay much shorter than the step counts as none, and a much longer one as a given function of time."""
     cdef Radau* radau = &run.radau
     cdef Py_ssize_t kind, k
     cdef const Read* read
-    cdef double time = inside(run, run.t)
+    cdef double mass, mean, time = inside(run, run.t)
     cdef double* row = probe_row(run, time, False)
     read_with_state(run, time, run.stages, row, False)
     copy(run.aids.jacobian_constants + run.shape.held, run.constants + run.shape.held, run.shape.switch_count)
     run.aids.jacobian(time, run.aids.jacobian_constants, run.stages, row, radau.entries)
     for kind in range(KINDS):
-        for k in range(run.reads[kind].stepping if kind != WINDOW and kind != WEIGHTED else 0):
+        for k in range(run.reads[kind].stepping):
             read = &run.reads[kind].items[k]
+            mass, mean = not read.plan.slope, read.near
+            if kind == WINDOW:
+                mass, mean = read.weight * (read.far - read.near), (read.near + read.far) / 2
+            elif kind == WEIGHTED:
+                mass, mean = read.convolution.weight.mass, read.convolution.weight.mean
             radau.channels[read.plan.slot] = read.plan.channel
-            radau.nearness[read.plan.slot] = 0 if read.plan.slope else larger(1 - 4 * read.near / h, 0)
+            radau.nearness[read.plan.slot] = mass * larger(1 - 4 * mean / h, 0)
     for k in range(run.aids.entries):
         if run.aids.columns[k] >= run.shape.states:
             radau.entries[k] *= radau.nearness[run.aids.columns[k] - run.shape.states]
@@ -68,7 +73,7 @@ cdef void update_jacobian(Run* run, double h) noexcept nogil:
 cdef int prepare_matrices(Run* run, double h) except -1 nogil:
     """Factorise root / h - J for both roots, and return 0 if either is singular."""
     cdef Radau* radau = &run.radau
-    cdef Py_ssize_t pair, k, w = run.shape.channels
+    cdef Py_ssize_t pair, k, place, w = run.shape.channels
     cdef double* entries
     update_jacobian(run, h)
     run.factorisations += 1
@@ -80,10 +85,15 @@ cdef int prepare_matrices(Run* run, double h) except -1 nogil:
         entries = radau.factors[pair].entries
         memset(entries, 0, 2 * w * w * sizeof(double))
         for k in range(run.aids.entries):
-            entries[2 * (w * run.aids.rows[k] + column_of(run, k))] -= radau.entries[k]
+            place = 2 * (w * run.aids.rows[k] + column_of(run, k))
+            if column_of(run, k) < run.shape.states:
+                entries[place] -= radau.entries[k]
+            else:  # A signal is the derivative of its channel.
+                entries[place] -= radau.entries[k] * ROOTS[pair][0] / h
+                entries[place + 1] -= radau.entries[k] * ROOTS[pair][1] / h
         for k in range(w):
             entries[2 * (w + 1) * k] += ROOTS[pair][0] / h
-            entries[2 * (w + 1) * k + 1] = ROOTS[pair][1] / h
+            entries[2 * (w + 1) * k + 1] += ROOTS[pair][1] / h
         if not factorise(&radau.factors[pair], radau.vectors, &run.watch, share_done(run)):
             return 0
     radau.step = h
@@ -111,7 +121,7 @@ cdef double newton_update(Run* run, double h, const double* times, bint again) n
     cdef Py_ssize_t i, j, w = run.shape.channels
     cdef double parts[4]
     cdef double change
-    if run.shape.read_count and (not again or h > run.shortest_lag):
+    if run.shape.read_count and (not again or times[3] - run.shortest_lag >= run.t):
         read_at(run, times, 0, 4, False, again)
     for j in range(4):
         rates(run, times[j], run.stages + (j + 1) * w, run.rows + j * run.shape.slots, run.slopes + (j + 1) * w)
@@ -198,19 +208,20 @@ cdef double stiff_step(Run* run, double h) except? -1 nogil:
 cdef double dominant_rate(Run* run) noexcept nogil:
     """The Jacobian's spectral radius, roughly, by the power method."""
     cdef Radau* radau = &run.radau
-    cdef Py_ssize_t i, k, turn, w = run.shape.channels
+    cdef Py_ssize_t i, k, turn, n = run.shape.states, w = run.shape.channels
     cdef double* image = radau.direction + w
     cdef double size, growth = 0
     for i in range(w):
         radau.direction[i] = 1 + 0.618 * i - floor(0.618 * i)
     for turn in range(10):
         memset(image, 0, w * sizeof(double))
-        for k in range(run.aids.entries):
-            image[run.aids.rows[k]] += radau.entries[k] * radau.direction[column_of(run, k)]
+        for k in range(run.aids.entries - 1, -1, -1):  # The signals' rows come last, and are needed first.
+            i = column_of(run, k)
+            image[run.aids.rows[k]] += radau.entries[k] * (radau.direction[i] if i < n else image[i])
         size = TINY
-        for i in range(w):
+        for i in range(n):
             size += fabs(image[i])
-        for i in range(w):
+        for i in range(n):
             radau.direction[i] = image[i] / size
         growth += rough_log2(size) if turn >= 4 else 0
     return rough_exp2(larger(smaller(growth / 6, 990), -990))
@@ -236,9 +247,10 @@ cdef void choose_method(Run* run, double h) noexcept nogil:
     else:
         stiffness = explicit_stiffness(run, h)
         # At a tight tolerance a fast mode holds the step back well before it makes it unstable.
-        for i in range(run.shape.states if 0.3 < stiffness < 2 else 0):
-            pace = larger(pace, h * fabs(run.slopes[i]) * run.tolerance.relative / run.tolerance.scale[i])
-        if stiffness > 0.3 and stiffness > 30 * pace:
+        for i in range(run.shape.states if stiffness > 0.3 else 0):
+            pace = larger(pace, fabs(run.slopes[6 * run.shape.channels + i]) / run.tolerance.scale[i])
+        pace *= h * run.tolerance.relative
+        if stiffness > 0.3 and stiffness > (30 if stiffness < 2 else 5) * pace:
             run.votes += 1
         elif run.votes and not run.overlaps:
             run.votes -= 1

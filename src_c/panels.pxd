@@ -23,6 +23,7 @@ cdef struct Weight:
     double* moments         # A binary tree over the pieces: four moments about the left edge of each node.
     Py_ssize_t leaves
     double first, last      # The weight is zero outside these lags.
+    double mass, mean       # Of what was tabulated.
     double spread           # Half the range of lags that holds the middle half of it.
 
 

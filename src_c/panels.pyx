@@ -63,7 +63,7 @@ cdef Convolution* open_convolution(double past, double origin, double tolerance,
     cdef Convolution* convolution = <Convolution*>calloc(1, sizeof(Convolution))
     if convolution != NULL:
         convolution.past, convolution.origin, convolution.peak = past, origin, fabs(past)
-        convolution.tolerance, convolution.memory = fmax(tolerance, 4e-15), memory
+        convolution.tolerance, convolution.memory = fmax(tolerance, 3e-14), memory
     return convolution
 
 

@@ -48,13 +48,13 @@ cdef inline double exact(const WeightFormula* formula, double lag) noexcept nogi
     return value
 
 
-cdef void scan_weight(Scan* scan, const WeightFormula* formula, double horizon) noexcept nogil:
+cdef void scan_weight(Scan* scan, const WeightFormula* formula, double horizon, double tolerance) noexcept nogil:
     cdef double support = formula.stop - formula.start, near = fmin(support, horizon)
     cdef double offset = 1e-30 * near, last = 0, value, most = 0, mass = 0
     cdef double end = support if support < INFINITY else 1e6 * fmax(horizon, 1)
     cdef Py_ssize_t k
     scan.count = scan.next = 0
-    scan.mass, scan.finest = 0, 1e-11 * near
+    scan.mass, scan.finest = 0, fmin(1e-11, tolerance * tolerance)
     scan.bulk_end = scan.seen_end = formula.start
     while offset < end and scan.count < MOST_SCANNED:
         value = exact(formula, formula.start + offset)
@@ -75,8 +75,9 @@ cdef void scan_weight(Scan* scan, const WeightFormula* formula, double horizon) 
         mass += fabs(scan.values[k]) * (scan.lags[k] - last)
         last = scan.lags[k]
         if mass > 0.9 * scan.mass:
-            scan.finest = 1e-11 * fmin(last - formula.start, near)
+            near = fmin(last - formula.start, near)
             break
+    scan.finest *= near
 
 
 cdef void fit_piece(Fit* fit, const WeightFormula* formula, Scan* scan, double left, double right) noexcept nogil:
@@ -126,29 +127,29 @@ cdef double next_piece(
 ) noexcept nogil:
     """Fit from `left`, between the breaks `low` and `high`. Return the length to try next, or 0 for failure."""
     cdef double finest = fmax(scan.finest, 1e-10 * left), previous = INFINITY, relative, allowed, mean
-    cdef bint stuck
+    cdef bint stuck, at_break
     while True:
-        length = fmax(length, finest)
+        length = fmax(length, finest if left == low else 2e-3 * finest)
         fit_piece(fit, formula, scan, left, high if left + length + finest >= high else left + length)
         length = fit.piece.reach - left
         # The samples' lags are rounded, which shows where the weight is steep.
         allowed = tolerance * fit.size + 1e-15 * fit.piece.reach / length * fit.slope + NOTHING
         if fit.error <= allowed:
-            return length * fmin(4, 0.9 * pow(allowed / (fit.error + NOTHING), 1.0 / ORDER) + 4 * (fit.size < NOTHING))
+            return length * fmax(1.02, 0.9 * pow(allowed / (fit.error + 1e-5 * allowed), 1.0 / ORDER))
         relative = fit.error / fit.size
         stuck = relative > previous / 4
         if stuck and (relative < 1e-11 or (relative < 1e-4 and fit.error * length < 1e-16 * scan.mass)):
             return 4 * length   # That is the formula's own rounding.
-        if length <= 2.5 * finest or (
-            stuck and (left == low or fit.piece.reach == high)
-            and (fit.size + 10 * fit.error) * length < 1e-3 * tolerance * scan.mass
-        ):
+        at_break = left == low or fit.piece.reach == high
+        if length <= (2.5 if at_break else 5e-3) * finest:
+            break
+        if at_break and stuck and (fit.size + 10 * fit.error) * length < 1e-3 * tolerance * scan.mass:
             break
         previous = relative
         length *= 0.25 if stuck or not relative < 0.1 else 0.5
     # Next to a singularity the weight is lumped into a constant of the same mass.
     mean = exact(formula, fit.piece.centre)
-    if length <= 2.5 * finest and fit.size > NOTHING and (left == low or fit.piece.reach == high):
+    if length <= 2.5 * finest and fit.size > NOTHING and at_break:
         mean = (power_law_mass(formula, low, length, True) if left == low else
                 power_law_mass(formula, high, -length, True)) / length
     memset(fit.piece.coefficients, 0, sizeof(fit.piece.coefficients))
@@ -179,7 +180,7 @@ cdef bint fit_weight(
     weight.first = weight.last = left
     if not left < formula.stop:
         return True
-    scan_weight(&scan, formula, horizon)
+    scan_weight(&scan, formula, horizon, tolerance)
     while left < formula.stop and (whole or left < horizon):
         high = formula.breaks[segment] if segment < formula.break_count else formula.stop
         length = fmin(length, left - formula.start + fmin(horizon, formula.stop - formula.start))
@@ -249,6 +250,7 @@ cdef bint finish_weight(Weight* weight, double rest, double horizon) noexcept no
             moments[2] = one[2] + other[2] + shift * (2 * other[1] + shift * other[0])
             moments[3] = one[3] + other[3] + shift * (3 * other[2] + shift * (3 * other[1] + shift * other[0]))
         width *= 2
+    weight.mass, weight.mean = weight.moments[4], weight.first + fabs(weight.moments[5]) / pieces[0].bulk
     bulk = pieces[locate(weight, horizon, 0) + 1].bulk
     for j in range(weight.count):
         lower = pieces[j].left if pieces[j].bulk - bulk >= 0.75 * (pieces[0].bulk - bulk) else lower

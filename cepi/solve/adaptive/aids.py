@@ -15,6 +15,7 @@ from cepi.solve.adaptive.plan import Plan
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+_MOST_GAIN = 1e6  # Next to a pole everything is rounding noise, but that is no licence to step across it.
 
 
 class Aids:
@@ -70,7 +71,11 @@ def _sizes(roots: Sequence[Node]) -> list[Node]:
             size[node] = size[node.args[0]] * size[node.args[1]]
         else:
             slopes = pull_back([(node, ONE)], {argument for argument in node.args if not argument.is_constant})
-            size[node] = _absolute(node) + graph.total(_absolute(slope) * size[of] for of, slope in slopes.items())
+            passed = {of: _absolute(slope) * size[of] for of, slope in slopes.items()}
+            if node.op in ("div", "pow", "tan") and (inner := node.args[node.op == "div"]) in passed:
+                most = _MOST_GAIN * _absolute(node)
+                passed[inner] = graph.select(graph.compare("lt", passed[inner], most), passed[inner], most)
+            size[node] = _absolute(node) + graph.total(passed.values())
     return [size[root] for root in roots]
 
 

@@ -106,7 +106,7 @@ def _too_short(plan: Plan, request: Request, failure: Failure) -> str:
     name = _channel(plan, failure.culprit)
     value = f" = {failure.states[failure.culprit]:.6g}" if failure.culprit < len(failure.states) else ""
     if failure.outcome == CRAWLING:
-        cause = f"the steps are only {failure.step:.3g} long at t = {failure.time:.8g}, so the run would take over 1e9"
+        cause = f"the run would take over 1e9 steps: they are {failure.step:.3g} long at t = {failure.time:.8g}"
     else:
         cause = f"the step collapsed to {failure.step:.3g} at t = {failure.time:.8g}"
     if request.method == "explicit":

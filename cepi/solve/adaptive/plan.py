@@ -4,7 +4,7 @@ The generated functions all have the kernels' type `Rates`:
 
 ========  =============================================================================================
 rates     the slope of each channel
-begin     the initial states; each channel's constant past; each read's shortest lag, longest and weight
+begin     the initial states; each channel's value just before; each read's two lags and weight
 past      the histories that are formulas in time
 lags      the lags that depend on time or state
 switches  each switch's argument
@@ -94,8 +94,8 @@ class Plan:
                     self.weighted.append(index)
                     module.rates(f"weight{index}", graph.substitute([read.weight], {graph.lag: graph.time}))
             rows.append([kind, index, channel, slope, index in parts.stepping, gain, source, past, refresh])
-        lagged = set(parts.channels.values())
-        levels = [past if past is not None and channel in lagged else ZERO for channel, past in enumerate(parts.pasts)]
+        levels = [past or ZERO for past in parts.pasts] if rows else []
+        levels[: len(form.states)] = [form.past[leaf] for leaf in form.state_leaves] if rows else []
         module.rates("begin", [*parts.initial, *levels, *numbers], cold=True)
         if lags:
             module.rates("lags", self.switches.hold(lags), held="c")
