@@ -15,7 +15,7 @@ ROW = CELLS + 2
 MODEL = spreading_spot()
 
 
-@njit(fastmath=True, error_model="numpy", inline="always")
+@njit(fastmath=True, error_model="numpy")
 def mirror(field):
     for j in range(ROW):
         field[j], field[(CELLS + 1) * ROW + j] = field[ROW + j], field[CELLS * ROW + j]
@@ -23,7 +23,7 @@ def mirror(field):
         field[i * ROW], field[i * ROW + CELLS + 1] = field[i * ROW + 1], field[i * ROW + CELLS]
 
 
-@njit(fastmath=True, error_model="numpy", inline="always")
+@njit(fastmath=True, error_model="numpy")
 def euler_step(S, I, k, dt):
     """For the cell below index k + 1 of the flattened fields. Indices that cannot be negative let LLVM vectorise."""
     s, u, spread = S[k + ROW + 1], I[k + ROW + 1], D * CELLS**2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ _SNAPSHOTS = 4
 _MOST_PANELS = 6  # Of the states that are drawn by default.
 _MOST_FRAMES = 120
 _DECADES = 12  # That a logarithmic scale shows. A front's tail falls by hundreds.
-_WRITERS = {".gif": "pillow", ".webp": "pillow", ".apng": "pillow", ".html": "html"}
+_PICTURES = (".gif", ".webp", ".apng")
 _VIDEOS = (".mp4", ".mov", ".mkv", ".avi", ".webm")
 
 
@@ -35,7 +35,8 @@ def plot_fields(solution: Solution, names: Sequence[str], ax: Any, log: bool) ->
         axes = _panels(import_extra("matplotlib.pyplot", "plot").figure(layout="constrained"), solution, *shape)
     if solution.y is None:
         for name, panel in zip(chosen, axes[0], strict=True):
-            image = _draw(panel, solution.x, solution.t, solution[name].T, _scale(solution[name], log))
+            faces = np.linspace(*_sides(solution)[0], solution[name].shape[1] + 1)
+            image = _draw(panel, faces, _edges(solution.t), solution[name].T, _scale(solution[name], log))
             panel.set(xlabel="x", ylabel="time", title=style.text(name if ax is None else solution.model.name))
             panel.figure.colorbar(image, ax=panel, label=style.text(name))
     else:
@@ -57,10 +58,8 @@ def animate_fields(solution: Solution, path: Any, names: Sequence[str], fps: flo
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f'the first argument of animate is the file to write, such as "wave.gif", not {path!r}.')
     ending = Path(path).suffix.lower()
-    if ending not in _WRITERS and ending not in _VIDEOS:
-        raise ModelError(
-            f"{str(path)!r} names no known format. End it with one of: {', '.join([*_WRITERS, *_VIDEOS])}."
-        )
+    if ending not in (known := (*_PICTURES, ".html", *_VIDEOS)):
+        raise ModelError(f"{str(path)!r} names no known format. End it with one of: {', '.join(known)}.")
     if ending in _VIDEOS and not animation.writers.is_available("ffmpeg"):
         raise ModelError(f"a {ending} file needs the program ffmpeg, which was not found. Install it, or save a .gif.")
     if not Path(path).parent.is_dir():
@@ -78,20 +77,42 @@ def animate_fields(solution: Solution, path: Any, names: Sequence[str], fps: flo
         else:
             artists.append(_snapshot(panel, solution, name, 0, _scale(solution[name], False)))
             figure.colorbar(artists[-1], ax=panel, label=style.text(name))
+
+    def show(row: int) -> None:
+        title.set_text(f"{style.text(solution.model.name)}, t = {solution.t[row]:.4g}")
+        for name, artist in zip(chosen, artists, strict=True):
+            if solution.y is None:
+                artist.set_ydata(solution[name][row])
+            else:
+                artist.set_data(solution[name][row].T)
+
+    title = figure.suptitle(style.text(solution.model.name))
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # So that the panels hold still.
-
-    options = {"embed_frames": True} if ending == ".html" else {}
-    writer = animation.writers[_WRITERS.get(ending, "ffmpeg")](fps=fps, **options)
+    if ending in _PICTURES:
+        first, *others = _frames(figure, [title, *artists], show, rows)
+        first.save(path, save_all=True, append_images=others, duration=1000 / fps, loop=0)
+        return
+    writer = animation.HTMLWriter(fps, embed_frames=True) if ending == ".html" else animation.FFMpegWriter(fps)
     with writer.saving(figure, os.fspath(path), figure.dpi):
         for row in rows:
-            figure.suptitle(f"{style.text(solution.model.name)}, t = {solution.t[row]:.4g}")
-            for name, artist in zip(chosen, artists, strict=True):
-                if solution.y is None:
-                    artist.set_ydata(solution[name][row])
-                else:
-                    artist.set_array(solution[name][row].T)
+            show(row)
             writer.grab_frame()
+
+
+def _frames(figure: Any, moving: Sequence[Any], show: Callable[[int], None], rows: Sequence[int]) -> Iterator[Any]:
+    """The axes and labels take far longer to draw than the fields, so they are drawn once."""
+    canvas = import_extra("matplotlib.backends.backend_agg", "plot").FigureCanvasAgg(figure)
+    for artist in moving:
+        artist.set_animated(True)
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+    for row in rows:
+        show(row)
+        canvas.restore_region(background)
+        for artist in moving:
+            figure.draw_artist(artist)
+        yield import_extra("PIL.Image", "plot").fromarray(np.array(canvas.buffer_rgba()))
 
 
 def _chosen(solution: Solution, names: Sequence[str]) -> list[str]:
@@ -142,13 +163,24 @@ def _scale(values: NDArray[np.float64], log: bool) -> Any:
 def _draw(ax: Any, across: Any, up: Any, values: NDArray[np.float64], scale: Any) -> Any:
     colours = import_extra("matplotlib", "plot").colormaps[style.COLOUR_MAP]
     colours = colours.with_extremes(bad=colours(0)) if np.isfinite(values).all() else colours  # Zeros, on a log scale.
-    return ax.pcolormesh(across, up, values.T, shading="nearest", cmap=colours, norm=scale, rasterized=True)
+    return ax.pcolorfast(across, up, values.T, cmap=colours, norm=scale)
+
+
+def _sides(solution: Solution) -> tuple[tuple[float, float], ...]:
+    return solution.model.domain or ()
+
+
+def _edges(times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each output stands for the times that are nearest to it."""
+    return np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
 
 
 def _snapshot(ax: Any, solution: Solution, name: str, row: int, scale: Any) -> Any:
-    width, height = (high - low for low, high in solution.model.domain or ())
+    width, height = (high - low for low, high in _sides(solution))
+    across, up = _sides(solution)
+    image = _draw(ax, across, up, solution[name][row], scale)
     ax.set(xlabel="x", ylabel="y", aspect="equal" if 0.2 < width / height < 5 else "auto")
-    return _draw(ax, solution.x, solution.y, solution[name][row], scale)
+    return image
 
 
 def plot_dispersion(curve: tuple[Any, Any], roots: tuple[Any, Any], title: str, ax: Any) -> Any:

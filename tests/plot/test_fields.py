@@ -27,14 +27,15 @@ def test_one_dimension_is_a_space_time_map(line):
     ax = line.plot()
     assert [panel.get_title() for panel in ax.figure.axes[:3]] == ["S", "I", "R"]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "time")
-    assert (ax.collections[0].get_array() == line["S"]).all()
+    assert (ax.images[0].get_array() == line["S"]).all()
+    assert (ax.get_xlim(), ax.get_ylim()) == ((0, 10), (0, 5))
 
 
 def test_two_dimensions_are_snapshots_on_one_scale(plane):
     panels = plane.plot("I", log=True).figure.axes[:4]
     assert [panel.get_title() for panel in panels] == ["I, t = 0", "I, t = 0.2", "I, t = 0.3", "I, t = 9"]
-    assert (panels[3].collections[0].get_array() == plane["I"][-1].T).all()
-    assert len({id(panel.collections[0].norm) for panel in panels}) == 1
+    assert (panels[3].images[0].get_array() == plane["I"][-1].T).all()
+    assert len({id(panel.images[0].norm) for panel in panels}) == 1
 
 
 def test_a_given_axis_shows_the_infected(plane):
