@@ -2,64 +2,57 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import sympy
-from numpy.typing import NDArray
 
 from cepi import Distribution, Model, ModelError, lag, t
-from cepi.numerics.quadrature import Rule, fitted_rule, panels
 
 
 def integral_of(model: Model, expression: sympy.Expr, low: Any, high: Any) -> float:
     """The integral over t of an expression in which each state stands for its history."""
-    low, high = (float(_with_values(model, end).xreplace({t: 0})) for end in (low, high))
-    if high <= low:
-        return 0.0
-    function = _function_of_time(model, expression)
-    return float(_rule(lambda at: [function(at)], low, high, [], expression).integrals[0])
+    return _integral(_function_of_time(model, expression), _number(model, low), _number(model, high), expression)
 
 
 def iterated_integral(model: Model, kernel: Distribution, expression: sympy.Expr) -> float:
     """The integral of ``kernel(s) * integral of the expression over t from -s to 0``."""
-    start, stop = (float(_with_values(model, end)) for end in (kernel.start, kernel.stop))
+    start, stop = _number(model, kernel.start), _number(model, kernel.stop)
     weight, past = _function_of_time(model, kernel.weight.xreplace({lag: t})), _function_of_time(model, expression)
-    rule = _rule(lambda s: [np.where(s > start, weight(s), 0), past(-s)], 0, stop, [start], expression)
-    whole = (rule.values[1] * rule.weights).sum(axis=1)
-    nodes, weights = panels(np.repeat(rule.edges[:-1], rule.nodes.shape[1]), rule.nodes.ravel())
-    inner = (np.cumsum(whole) - whole)[:, None] + (past(-nodes) * weights).sum(axis=1).reshape(rule.nodes.shape)
-    return float((rule.values[0] * inner * rule.weights).sum())
+
+    def still_waiting(ago: float) -> float:
+        return past(-ago) * _integral(weight, max(ago, start), stop, kernel.weight)
+
+    return _integral(still_waiting, 0, start, expression) + _integral(still_waiting, start, stop, expression)
 
 
-def _rule(functions: Callable, low: float, high: float, breaks: list[float], expression: sympy.Expr) -> Rule:
-    rule = fitted_rule(functions, low, high, breaks)
-    if not rule.converged:
+def _integral(function: Callable[[float], float], low: float, high: float, expression: sympy.Expr) -> float:
+    from scipy.integrate import quad  # Slow to import, and only two models need it.
+
+    try:
+        value = quad(function, low, high, epsabs=0, epsrel=1e-10, limit=100, full_output=True)[0] if high > low else 0
+    except (ArithmeticError, TypeError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
         raise ModelError(f"{expression} cannot be integrated over the past. Check that history and kernel are finite.")
-    return rule
+    return float(value)
+
+
+def _number(model: Model, expression: Any) -> float:
+    return float(_with_values(model, expression).xreplace({t: sympy.S.Zero}))
 
 
 def _with_values(model: Model, expression: Any) -> sympy.Expr:
-    values = {model[name]: sympy.S(value) for name, value in model.values.items()}
+    values = {model[name]: sympy.S.Zero + value for name, value in model.values.items()}
     expression = sympy.S.Zero + expression
     while not expression.free_symbols.isdisjoint(values):
         expression = expression.xreplace(values)
     return expression
 
 
-def _function_of_time(model: Model, expression: sympy.Expr) -> Callable[[NDArray], NDArray]:
-    expression = _with_values(model, expression).doit()
-    point_by_point = np.vectorize(lambda at: float(expression.xreplace({t: sympy.Float(at)})))
-    try:
-        function = sympy.lambdify(t, expression, "numpy")
-        with np.errstate(all="ignore"):
-            function(np.ones(2))
-    except (NotImplementedError, NameError, TypeError, SyntaxError):  # Tables and special functions.
-        function = point_by_point
-
-    def sampled(at: NDArray) -> NDArray:
-        with np.errstate(all="ignore"):
-            return function(at) + np.zeros_like(at)
-
-    return sampled
+def _function_of_time(model: Model, expression: sympy.Expr) -> Callable[[float], float]:
+    expression = _with_values(model, expression)
+    if all(type(call).__module__.startswith("sympy.functions.elem") for call in expression.atoms(sympy.Function)):
+        return sympy.lambdify(t, expression, "math")
+    return lambda at: float(expression.xreplace({t: sympy.Float(at)}))  # Tables and special functions.
