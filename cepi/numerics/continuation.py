@@ -1,0 +1,224 @@
+"""Following the curve on which m equations in m + 1 unknowns hold, round folds, by pseudo-arclength."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+from scipy.optimize import brentq
+
+_MOST_ITERATIONS = 14
+_SHARPEST_TURN = 0.93  # The least cosine between the tangents at the two ends of a step.
+_SHORTEST_STEP = 1e-7
+
+
+class Equations(Protocol):
+    """Either method may return NaN where the equations mean nothing."""
+
+    tolerance: float  # For the last Newton step, in units of the scales.
+
+    def residual(self, u: NDArray) -> NDArray: ...
+
+    def jacobian(self, u: NDArray) -> NDArray: ...
+
+    def scales(self, u: NDArray) -> NDArray:
+        """The change in each unknown that counts as a step of length 1."""
+
+
+class Point(NamedTuple):
+    u: NDArray
+    tangent: NDArray  # In the unknowns' own units; its length means nothing.
+
+
+def corrected(equations: Equations, guess: NDArray, across: NDArray | None, keep_tangent: bool = True) -> Point | None:
+    """The point of the curve on the plane through `guess` that is normal to `across`, after scaling.
+
+    Without `across` there must be as many equations as unknowns, and this is Newton's method.
+    """
+    scales = equations.scales(guess)
+    normal = np.empty((0, len(guess))) if across is None else unit(across / scales)
+    u, solve, previous, fresh = guess, None, np.inf, True
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ITERATIONS):
+            fresh = solve is None
+            solve = solve or _bordered(equations.jacobian(u) * scales, normal)
+            if solve is None:
+                return None
+            step = solve(np.append(equations.residual(u), normal @ ((u - guess) / scales)))
+            size = float(np.linalg.norm(step))
+            if not size < 10 or (fresh and size > 2 * previous):
+                return None
+            stalled = size > previous / 2 and size < 1e3 * equations.tolerance  # At the level of rounding.
+            if fresh or size < previous or stalled:
+                u = u - step * scales
+            if size < equations.tolerance or stalled:
+                break
+            # Factors are kept while they converge well, since they cost far more than a residual.
+            solve, previous = (solve if size < previous / 12 else None), min(size, previous)
+        else:
+            return None
+        if keep_tangent and not fresh:
+            solve = _bordered(equations.jacobian(u) * scales, normal)
+        return None if solve is None else Point(u, solve(np.eye(1, len(u), len(u) - 1)[0]) * scales)
+
+
+def _bordered(jacobian: NDArray, normal: NDArray) -> Callable[[NDArray], NDArray] | None:
+    matrix = np.vstack([jacobian, normal])
+    rows = np.abs(matrix).max(axis=1)
+    if not (np.isfinite(rows) & (rows > 0)).all():
+        return None
+    factors, pivots, singular = lapack.dgetrf(matrix / rows[:, None])
+    return None if singular else lambda right: lapack.dgetrs(factors, pivots, right / rows)[0]
+
+
+def unit(vector: NDArray) -> NDArray:
+    return vector / np.linalg.norm(vector)
+
+
+def axis(u: NDArray, index: int) -> NDArray:
+    """The direction of one unknown."""
+    return np.eye(1, len(u), index % len(u))[0]
+
+
+def advanced(
+    equations: Equations, point: Point, length: float, limits: dict[int, tuple[float, float]]
+) -> tuple[Point, float, bool] | None:
+    """The next point, the length to try after it, and whether it lies on one of the `limits` of the unknowns.
+
+    The step is shortened until it keeps to the same curve. None means that no step does.
+    """
+    scales = equations.scales(point.u)
+    heading = unit(point.tangent / scales)
+    while length > _SHORTEST_STEP:
+        guess = point.u + length * heading * scales
+        reached = _first_limit(point.u, guess, limits)
+        new = corrected(equations, guess, point.tangent) if reached is None else None
+        if new is not None:
+            reached = _first_limit(point.u, new.u, limits)
+        if reached is not None:
+            guess, index = reached
+            if (new := pinned(equations, guess, index)) is not None:
+                new = Point(new.u, new.tangent * np.sign(new.tangent / scales @ heading))
+                new = new if _first_limit(point.u, new.u, limits) is None else None
+        if new is not None:
+            turn = unit(new.tangent / scales) @ heading
+            drift = np.linalg.norm((new.u - guess) / scales)
+            if turn > _SHARPEST_TURN and drift < 0.25 * length:
+                return new, length * (2.0 if turn > 0.998 else 1.3 if turn > 0.99 else 0.8), reached is not None
+        length /= 2
+    return None
+
+
+def pinned(equations: Equations, guess: NDArray, index: int, keep_tangent: bool = True) -> Point | None:
+    """The point of the curve at which one unknown has exactly the value that it has in `guess`."""
+    point = corrected(_Pinned(equations, index, guess[index]), guess, axis(guess, index), keep_tangent)
+    if point is not None:
+        point.u[index] = guess[index]
+    return point
+
+
+class _Pinned:
+    """Keeps rounding from taking an unknown past a limit, beyond which the equations may mean nothing."""
+
+    def __init__(self, equations: Equations, index: int, value: float) -> None:
+        self._equations, self._index, self._value = equations, index, value
+        self.tolerance, self.scales = equations.tolerance, equations.scales
+
+    def _held(self, u: NDArray) -> NDArray:
+        u = u.copy()
+        u[self._index] = self._value
+        return u
+
+    def residual(self, u: NDArray) -> NDArray:
+        return self._equations.residual(self._held(u))
+
+    def jacobian(self, u: NDArray) -> NDArray:
+        return self._equations.jacobian(self._held(u))
+
+
+def _first_limit(start: NDArray, end: NDArray, limits: dict[int, tuple[float, float]]) -> tuple[NDArray, int] | None:
+    crossings = [
+        ((bound - start[index]) / (end[index] - start[index]), index, bound)
+        for index, (low, high) in limits.items()
+        for bound in [min(max(end[index], low), high)]
+        if bound != end[index]
+    ]
+    if not crossings:
+        return None
+    share, index, bound = min(crossings)
+    place = start + share * (end - start)
+    place[index] = bound
+    return place, index
+
+
+def between(equations: Equations, first: Point, second: Point, share: float, keep_tangent: bool = True) -> Point | None:
+    """The point of the curve over a share of the chord between two neighbours. It is smooth in the share."""
+    chord = second.u - first.u
+    scales = equations.scales(first.u)
+    span = np.linalg.norm(chord / scales)
+    lead, trail = (unit(point.tangent / scales) * scales * span for point in (first, second))
+    bulge = (1 - share) * (lead - chord) - share * (trail - chord)
+    bulge -= chord * (bulge / scales @ (chord / scales)) / span**2
+    guess = first.u + share * chord + share * (1 - share) * bulge
+    return corrected(equations, guess, chord * (equations.scales(guess) / scales) ** 2, keep_tangent)
+
+
+def located(equations: Equations, first: Point, second: Point, index: int, value: float) -> Point | None:
+    """Where one unknown has a value that lies between its values at two neighbours."""
+    points = {0.0: first, 1.0: second}
+
+    def excess(share: float) -> float:
+        if share not in points:
+            if (point := between(equations, first, second, share, keep_tangent=False)) is None:
+                raise ArithmeticError
+            points[share] = point
+        return points[share].u[index] - value
+
+    try:
+        near = points[brentq(excess, 0.0, 1.0, xtol=1e-9)]
+    except ArithmeticError:
+        return None
+    guess = near.u.copy()
+    guess[index] = value
+    return pinned(equations, guess, index) or Point(guess, near.tangent)  # At a fold it cannot be pinned.
+
+
+def turning_point(equations: Equations, first: Point, second: Point, index: int) -> Point | None:
+    """Where one unknown turns back between two neighbours, if it does."""
+    scales = equations.scales(first.u)
+    ends = [(share, unit(point.tangent / scales)[index]) for share, point in ((0.0, first), (1.0, second))]
+    if not ends[0][1] * ends[1][1] < 0 or min(abs(ends[0][1]), abs(ends[1][1])) < 1e-7:
+        return None
+    point = None
+    for _ in range(20):  # False position, in the Illinois form.
+        (a, at_a), (b, at_b) = ends
+        share = (a * at_b - b * at_a) / (at_b - at_a)
+        if (point := between(equations, first, second, share)) is None:
+            return None
+        slope = unit(point.tangent / scales)[index]
+        if abs(slope) < 1e-7:
+            break
+        ends = [(a, at_a / 2) if slope * at_b > 0 else (b, at_b), (share, slope)]
+    return point
+
+
+def closes(equations: Equations, start: Point, first: Point, second: Point) -> bool:
+    """Whether the step between two neighbours passes through `start` again."""
+    scales = equations.scales(first.u)
+    chord, offset = (second.u - first.u) / scales, (start.u - first.u) / scales
+    share = offset @ chord / (chord @ chord)
+    if not 0 < share <= 1 or np.linalg.norm(offset - share * chord) > 0.3 * np.linalg.norm(chord):
+        return False
+    point = between(equations, first, second, share, keep_tangent=False)
+    return point is not None and bool(np.linalg.norm((point.u - start.u) / scales) < 1e-6)
+
+
+def filled(equations: Equations, first: Point, second: Point, gaps: dict[int, float]) -> list[Point]:
+    """The points after `first` up to `second`, with enough between them that no unknown jumps by more than its gap."""
+    parts = math.ceil(max(abs(second.u[index] - first.u[index]) / gap for index, gap in gaps.items()))
+    inner = (between(equations, first, second, part / parts, keep_tangent=False) for part in range(1, parts))
+    return [*filter(None, inner), second]
