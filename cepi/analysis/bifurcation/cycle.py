@@ -1,0 +1,199 @@
+"""Periodic orbits, and branches of them, as results."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.analysis.bifurcation.floquet import Floquet, floquet
+from cepi.analysis.bifurcation.orbit_equations import OrbitEquations, interpolated
+from cepi.analysis.bifurcation.point import HopfPoint
+from cepi.errors import ModelError, SolverError, unknown_name
+from cepi.language.model import Model
+from cepi.numerics.continuation import Point, located
+
+
+class Arc(NamedTuple):
+    """A piece of a branch along which the parameter moves one way."""
+
+    equations: OrbitEquations
+    first: Point
+    second: Point
+
+
+class Cycle:
+    """One periodic orbit. ``cycle["I"]`` is a state or a definition at the times `t`.
+
+    Attributes
+    ----------
+    value : float
+        The parameter's value.
+    period : float
+    t : ndarray
+        Even times from 0 to the period.
+    """
+
+    def __init__(self, equations: OrbitEquations, u: NDArray, at_fold: bool = False) -> None:
+        self._equations, self._u, self._at_fold = equations, u, at_fold
+        self.value, self.period = float(u[-1]), equations.period(u)
+        self.t = np.linspace(0, self.period, max(4 * equations.size + 1, 201) + 1)
+
+    @property
+    def model(self) -> Model:
+        """The model that has this orbit."""
+        return self._equations.family.model([self.value])
+
+    @property
+    def multipliers(self) -> NDArray:
+        """The largest Floquet multipliers, without the 1 of a shift in time or of a conserved total."""
+        return self._floquet.multipliers
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether the orbit attracts. None where a multiplier is on the unit circle, as at a fold or a Hopf point."""
+        return None if self._at_fold and abs(self.multipliers[0]) < 1.001 else self._floquet.stable
+
+    @functools.cached_property
+    def _floquet(self) -> Floquet:
+        return floquet(self._equations, self._u)
+
+    @functools.cached_property
+    def _values(self) -> NDArray:
+        """The states as they are solved for, then the definitions, at all times but the last."""
+        equations = self._equations.with_size(len(self.t) - 1)
+        inputs = equations.inputs(equations.resampled(self._u))[0]
+        return np.vstack([inputs["state"], equations.periodic.outputs.stacked((equations.size,), **inputs)])
+
+    def _series(self, name: Any) -> tuple[NDArray, Any]:
+        """Values at the times, and the function that takes them to the user's."""
+        periodic = self._equations.periodic
+        if str(name) not in periodic.names:
+            raise unknown_name(name, periodic.names, "a state or a definition of this cycle")
+        row = periodic.names.index(str(name))
+        return self._values[row], np.exp if row < len(periodic.logged) and periodic.logged[row] else np.positive
+
+    def __getitem__(self, name: Any) -> NDArray:
+        values, restore = self._series(name)
+        return restore(np.append(values, values[0]))
+
+    def min(self, name: Any) -> float:
+        """The least value of a state or a definition."""
+        values, restore = self._series(name)
+        return float(restore(-_peak(-values)))
+
+    def max(self, name: Any) -> float:
+        """The greatest value of a state or a definition."""
+        values, restore = self._series(name)
+        return float(restore(_peak(values)))
+
+    def plot(self, *names: str, ax: Any = None) -> Any:
+        """Draw one period of the states, or of `names`, and return the axis."""
+        from cepi.plot.bifurcation import draw_cycle
+
+        return draw_cycle(self, names or self._equations.periodic.form.states, ax)
+
+    def __repr__(self) -> str:
+        return f"<Cycle at {self._equations.parameter.name} = {self.value:.8g} of period {self.period:.8g}>"
+
+
+def _peak(values: NDArray) -> float:
+    tops = np.flatnonzero((values > np.roll(values, 1)) & (values >= np.roll(values, -1)))
+    spacing = 2 * np.pi / len(values)
+    phases = tops[np.argsort(values[tops])[-4:]] * spacing
+    for _ in range(4):
+        slope, bend = (interpolated(values, phases, order) for order in (1, 2))
+        phases = phases - np.clip(np.divide(slope, bend, where=bend < 0, out=np.zeros_like(bend)), -spacing, spacing)
+    return interpolated(values, phases).max(initial=values.max())
+
+
+class CycleBranch(Sequence[Cycle]):
+    """The periodic orbits from a Hopf point, in their order along the branch. It starts with the point itself.
+
+    Attributes
+    ----------
+    parameter : str
+    values, periods : ndarray
+        The parameter and the period of each orbit.
+    folds : list of float
+        The parameter's values at which the branch turns back.
+    complete : bool
+        Whether it reached an end of the range or another Hopf point.
+    """
+
+    def __init__(
+        self, origin: HopfPoint, equations: OrbitEquations, start: Point, arcs: list[Arc], folds: list, complete: bool
+    ) -> None:
+        self._origin, self._arcs = origin, arcs
+        self._cycles = [Cycle(equations, start.u)]
+        self._cycles += [Cycle(arc.equations, arc.second.u, arc.second.u[-1] in folds) for arc in arcs]
+        self.parameter, self.folds, self.complete = origin.parameter, folds, complete
+        self.values, self.periods = np.array([(cycle.value, cycle.period) for cycle in self._cycles]).T
+
+    def __len__(self) -> int:
+        return len(self._cycles)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            raise ModelError(f'a branch holds many orbits. Use .min("{index}"), .max("{index}") or .at(value).')
+        return self._cycles[index]
+
+    @property
+    def stable(self) -> list[bool | None]:
+        """For each orbit, as `Cycle.stable`."""
+        return [cycle.stable for cycle in self]
+
+    def min(self, name: Any) -> NDArray:
+        """The least value of a state or a definition on each orbit."""
+        return np.array([cycle.min(name) for cycle in self])
+
+    def max(self, name: Any) -> NDArray:
+        """The greatest value of a state or a definition on each orbit."""
+        return np.array([cycle.max(name) for cycle in self])
+
+    def at(self, value: float) -> list[Cycle]:
+        """Solve for the orbits of this branch at one value of the parameter.
+
+        Returns
+        -------
+        list of Cycle
+            Empty if the branch does not come there, and more than one if it folds back.
+        """
+        if not isinstance(value, int | float | np.number) or not math.isfinite(value):
+            raise ModelError(f"the value of {self.parameter} must be a finite number, not {value!r}.")
+        found = []
+        for arc, before, cycle in zip(self._arcs, self._cycles, self._cycles[1:], strict=False):
+            if value == cycle.value:
+                found.append(cycle)
+            elif (before.value - value) * (cycle.value - value) < 0:
+                if (point := located(*arc, -1, value)) is None:
+                    raise SolverError(
+                        f"the orbit at {self.parameter} = {value:.12g} is too near a Hopf point to solve."
+                    )
+                found.append(Cycle(arc.equations, point.u))
+        return found
+
+    def plot(self, name: str | None = None, ax: Any = None) -> Any:
+        """Draw the least and greatest value of `name` against the parameter, dashed where the orbit is unstable.
+
+        By default it is the state that swings most for its size. Returns the axis.
+        """
+        from cepi.plot.bifurcation import draw_branch
+
+        return draw_branch(self, str(name or self._origin._most_affected()), ax)
+
+    def __repr__(self) -> str:
+        folds = f", with folds at {', '.join(f'{fold:.8g}' for fold in self.folds)}" if self.folds else ""
+        span = f"from {self.parameter} = {self.values[0]:.8g} to {self.values[-1]:.8g}"
+        return f"<CycleBranch of {len(self)} orbits {span}{folds}>"
+
+    def _repr_html_(self) -> str:
+        from cepi.plot.tables import html_table
+
+        name = self._origin._most_affected()
+        rows = [(c.value, c.period, c.min(name), c.max(name), c.stable) for c in self[:: 1 + len(self) // 30]]
+        return html_table(repr(self)[1:-1], (self.parameter, "period", f"min {name}", f"max {name}", "stable"), rows)

@@ -1,0 +1,65 @@
+"""A parameter that is varied over a range."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from cepi.analysis.reproduction import parameter_range
+from cepi.compiler.lowering import normal_form
+from cepi.errors import ModelError
+from cepi.language.model import Model
+
+_INSIDE = 1e-7  # The share of a range by which it is kept off an end that the model leaves open.
+
+
+class Varied(NamedTuple):
+    name: str
+    position: int  # Among the model's numbers.
+    value: float  # In the model as it was given.
+    low: float
+    high: float
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The range, widened to hold the value from which a search sets out."""
+        return min(self.low, self.value), max(self.high, self.value)
+
+    def scale(self, value: float) -> float:
+        """A change that is large. Near zero it shrinks, so that a range over many decades is seen in all of them."""
+        width = self.reach[1] - self.reach[0]
+        return min(width, 4 * abs(value) + 1e-3 * width)
+
+    def nudge(self, value: float, share: float = 1e-7) -> float:
+        """A small step for a difference quotient, towards the inside of the range."""
+        step = max(share * self.scale(value), 1e-11 * abs(value))
+        return (value + math.copysign(step, sum(self.reach) / 2 - value)) - value
+
+
+def varied(model: Model, parameter: Any, bounds: Any) -> Varied:
+    """Check a caller's parameter and range."""
+    name, low, high = parameter_range(model, parameter, bounds)
+    symbol = model[name]
+    kind = model._description.kinds[symbol]
+    if kind != "parameter":
+        raise ModelError(f"{name} is a {kind}, and only a parameter can be varied. Write it in terms of one.")
+    if symbol not in model._numbers:
+        raise ModelError(
+            f"{name} is the expression {model.values[name]}, and only a number can be varied. Vary a parameter in "
+            "that expression, or give it one as a factor."
+        )
+    margin = _INSIDE * (high - low)
+    low, high = _allowed(model, name, low, margin), _allowed(model, name, high, -margin)
+    return Varied(name, normal_form(model).number_symbols.index(symbol), model._numbers[symbol], low, high)
+
+
+def _allowed(model: Model, name: str, end: float, margin: float) -> float:
+    try:
+        model.replace(**{name: end})
+    except ModelError as refusal:
+        try:
+            model.replace(**{name: end + margin})
+        except ModelError:
+            raise refusal from None
+        return end + margin
+    return end

@@ -1,0 +1,101 @@
+"""Bifurcation diagrams and stability boundaries. What is stable is solid, and what is unstable is dashed."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cepi.errors import unknown_name
+from cepi.plot.style import COLOURS, axis, line_style, text
+
+_STEPS = 40  # The fewest along a branch of equilibria.
+
+
+def draw_points(points: Any, name: str, ax: Any) -> Any:
+    from cepi.analysis.stability import stability
+    from cepi.numerics.continuation import filled
+
+    family, ax = points._family, axis(ax)
+    parameter, names = family.parameters[0], (*family.form.states, *family.form.densities)
+    if name not in names:
+        raise unknown_name(name, names, "a state of the model")
+    row, gaps = names.index(name), {-1: (parameter.high - parameter.low) / _STEPS}
+    pairs = itertools.pairwise(points._branch)
+    path = [points._branch[0].u, *(point.u for pair in pairs for point in filled(family, *pair, gaps))]
+    marks = [np.append(point.equilibrium._unknowns, point.value) for point in points]
+    cuts = set()
+    for mark in marks:
+        scales = family.scales(mark)
+        away = np.linalg.norm((np.array(path) - mark) / scales, axis=1)
+        detour = away[:-1] + away[1:] - np.linalg.norm(np.diff(path, axis=0) / scales, axis=1)
+        path.insert(int(detour.argmin()) + 1, mark)
+        cuts.add(id(mark))
+    # Stability changes only at a Hopf point or where a real root passes zero, so it is found once between those.
+    signs = [0 if id(u) in cuts else family.real_root_sign(u) for u in path]
+    stable: list[bool] = []
+    inside = False
+    for k, (first, second) in enumerate(itertools.pairwise(path)):
+        if k and signs[k] and signs[k - 1] in (0, signs[k]) and signs[k + 1] in (0, signs[k]) and inside:
+            stable.append(stable[-1])
+            continue
+        middle = family.settled((first + second) / 2)
+        inside = parameter.low <= middle[-1] <= parameter.high
+        stable.append(inside and stability(family.equilibrium(middle), 1).stable is not False)
+    across, up = np.array(path)[:, [-1, row]].T
+    shown = (across >= parameter.low - gaps[-1]) & (across <= parameter.high + gaps[-1])
+    _runs(ax, across, np.where(shown, up, np.nan), stable, COLOURS[-1], ("stable equilibrium", "unstable equilibrium"))
+    _mark(ax, points, [mark[row] for mark in marks])
+    label = f"{name} at age 0" if name in family.form.densities else name
+    ax.set_xlim(parameter.low, parameter.high)
+    return _finished(ax, parameter.name, label)
+
+
+def draw_branch(branch: Any, name: str, ax: Any) -> Any:
+    lowest, highest, ax = branch.min(name), branch.max(name), axis(ax)
+    # An orbit at a fold or a Hopf point is undecided, so the step beside it follows its other end.
+    stable = [False not in pair for pair in itertools.pairwise(branch.stable)]
+    for values in (lowest, highest):
+        _runs(ax, branch.values, values, stable, COLOURS[0], ("stable cycle", "unstable cycle"))
+    _mark(ax, [branch._origin], lowest[:1])
+    return _finished(ax, branch.parameter, name)
+
+
+def draw_curve(curve: Any, ax: Any) -> Any:
+    ax, (first, second), coefficients = axis(ax), curve.parameters, curve.lyapunov
+    soft = ~(coefficients[:-1] + coefficients[1:] > 0)
+    _runs(ax, curve[first], curve[second], list(soft), COLOURS[1], ("supercritical Hopf", "subcritical Hopf"))
+    return _finished(ax, first, second)
+
+
+def draw_cycle(cycle: Any, names: Sequence[str], ax: Any) -> Any:
+    ax = axis(ax)
+    for k, name in enumerate(names):
+        ax.plot(cycle.t, cycle[name], label=text(name), **line_style(k))
+    return _finished(ax, "t", ", ".join(map(str, names[:6])) + ", ..." * (len(names) > 6))
+
+
+def _runs(ax: Any, across: NDArray, up: NDArray, solid: list[bool], colour: str, labels: tuple[str, str]) -> None:
+    """Draw a path whose steps are each solid or dashed."""
+    start = 0
+    for is_solid, run in itertools.groupby(solid):
+        span = slice(start, (start := start + len(list(run))) + 1)
+        if np.isfinite(up[span]).sum() > 1:
+            ax.plot(across[span], up[span], "-" if is_solid else "--", color=colour, label=labels[not is_solid])
+
+
+def _mark(ax: Any, points: Sequence[Any], heights: Any) -> None:
+    for point, height in zip(points, heights, strict=True):
+        face = COLOURS[1] if point.supercritical else "white"
+        ax.plot(point.value, height, "o", color=COLOURS[1], mfc=face, ms=5, zorder=3, label=f"{point._kind()} Hopf")
+
+
+def _finished(ax: Any, across: str, up: str) -> Any:
+    ax.set(xlabel=text(across), ylabel=text(up))
+    handles, labels = ax.get_legend_handles_labels()
+    if once := dict(zip(labels, handles, strict=True)):
+        ax.legend(once.values(), once.keys(), fontsize="small")
+    return ax
