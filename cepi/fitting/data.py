@@ -15,16 +15,19 @@ from numpy.typing import NDArray
 
 from cepi.errors import ModelError, warn
 from cepi.fitting import numerals
-from cepi.fitting.dates import as_datetime, is_compact, read_dates
+from cepi.fitting.dates import as_datetime, is_compact, is_date, read_dates
 from cepi.fitting.sheets import Sheet, find_sheet
 
 Array = NDArray[np.float64]
 DAY = timedelta(days=1)
+_LARGEST = 1e150  # Its square must be finite.
 _GAPS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "."})
 # A date cell that has lost its format shows the days since this date.
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _DATE_TITLE = re.compile("date|datum|fecha", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|insgesamt)\b", re.IGNORECASE)
+_FOOTER = re.compile(
+    r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|sources?|quelle|notes?)\b", re.IGNORECASE
+)
 
 
 class Spelling(NamedTuple):
@@ -94,7 +97,7 @@ class _Cells:
             for number, cells in sheet.rows
         ]
         rows = [row for row in rows if row[1].count(None) < len(row[1])]
-        while rows and _is_footer(rows[-1][1]):
+        while rows and _is_footer(rows[-1][1], spelling.date_format):
             rows.pop()
         if not rows:
             raise ModelError("the data have no rows under their header. Give one row for each time.")
@@ -142,7 +145,12 @@ class _Cells:
             lambda position: self.place(0, position),
         )
         if start is None or _is_real(start):  # A number counts days from the first date.
-            origin = min(dates) + _start_time(start) * DAY
+            try:
+                origin = min(dates) + _start_time(start) * DAY
+            except OverflowError:
+                raise ModelError(
+                    f"start is {start:g} days from the first date, which no calendar has. Give a date."
+                ) from None
         else:
             layout = None if re.match(r"\d{4}-\d\d-\d\d", str(start)) else spelling.date_format
             (origin,), _ = read_dates([start], dayfirst, layout, lambda _: "start")
@@ -151,7 +159,7 @@ class _Cells:
     def are_plain(self, column: int) -> bool:
         """Whether a column is all finite numbers, as it is when a program made it."""
         cells = self.columns[column]
-        return set(map(type, cells)) <= {float, int} and math.isfinite(sum(cells))
+        return set(map(type, cells)) <= {float, int} and max(map(abs, cells)) < _LARGEST
 
     def values(self, column: int, counts: bool) -> Array:
         cells = self.columns[column]
@@ -170,15 +178,15 @@ class _Cells:
                     raise self._not_a_number(column, cells.index(text))
         values = []
         for position, cell in enumerate(cells):
-            value = numerals.reading(cell, mark) if isinstance(cell, str) else float(cell) if _is_real(cell) else None
-            if cell is not None and (value is None or not math.isfinite(value)):
+            value = numerals.reading(cell, mark) if isinstance(cell, str) else cell if _is_real(cell) else None
+            if cell is not None and (value is None or not abs(value) < _LARGEST):
                 raise self._not_a_number(column, position)
             if counts and value is not None and value < 0:
                 raise ModelError(
                     f"{self.place(column, position)} is {value:g}, but a count cannot be negative. "
                     'Correct it, leave the cell empty, or use noise="normal".'
                 )
-            values.append(math.nan if value is None else value)
+            values.append(math.nan if value is None else float(value))
         if cells.count(None) == len(cells):
             name = self.sheet.header[self.sheet.places[column]]
             raise ModelError(f"the column {name!r} has no values. Fill it in, or leave it out of observe.")
@@ -191,7 +199,7 @@ class _Cells:
         elif column and isinstance(cell, str):
             cause = f"not a number. Correct it; if it marks a gap, leave it empty or give na_values=[{cell!r}]."
         else:
-            cause = "not a finite number. Correct it."
+            cause = f"not a finite number below {_LARGEST:g}. Correct it."
         return ModelError(f"{self.place(column, position)} is {cell!r}, which is {cause}")
 
 
@@ -199,12 +207,13 @@ def _is_real(cell: Any) -> bool:
     return isinstance(cell, float | int | Real | Decimal) and not isinstance(cell, bool | np.timedelta64)
 
 
-def _is_footer(cells: Sequence[Any]) -> bool:
+def _is_footer(cells: Sequence[Any], date_format: str | None) -> bool:
     """Whether a last row is a total, or a note such as the source."""
-    if not isinstance(cells[0], str) or cells[0][0].isdigit():
+    first = cells[0]
+    if not isinstance(first, str) or first[0].isdigit() or numerals.is_number(first) or is_date(first, date_format):
         return False
-    wordy = all(cell is None or (isinstance(cell, str) and not numerals.is_number(cell)) for cell in cells)
-    return bool(_TOTAL.match(cells[0])) or (wordy and not any(map(str.isdigit, "".join(filter(None, cells[1:]))[:1])))
+    wordy = all(cell is None or (isinstance(cell, str) and not numerals.is_number(cell)) for cell in cells[1:])
+    return wordy or bool(_FOOTER.match(first))
 
 
 def _start_time(start: Any) -> float:

@@ -60,6 +60,10 @@ def is_compact(text: str) -> bool:
     return bool(_COMPACT.fullmatch(text))
 
 
+def is_date(text: str, date_format: str | None) -> bool:
+    return bool(_spelling(text, date_format).by_order)
+
+
 def read_dates(
     cells: Sequence[Any], dayfirst: bool | None, date_format: str | None, place: Callable[[int], str]
 ) -> tuple[list[datetime], bool | None]:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cepi.errors import CepiError, ModelError, import_extra, unknown_name, warn
+from cepi.fitting.numerals import is_number
 
 Row = tuple[int, Sequence[Any]]  # Its number, as an editor or a spreadsheet shows it, and its cells.
 
@@ -243,7 +244,9 @@ def _check_widths(width: int, rows: list[Row], separator: str) -> None:
     for number, cells in rows:
         if any(re.search(rf"\n[^\n]*\d{re.escape(separator)}[^\n]*\d[^\n]*\n", cell) for cell in cells):
             raise ModelError(f"row {number} opens a quote that runs on over the rows below it. Close the quote.")
-        if not any(character.isdigit() for character in cells[0]) and not any(map(str.isdigit, cells)):
+        if not any(is_number(cell.strip()) for cell in cells) or (
+            number == rows[-1][0] and cells[0].casefold().startswith(("source", "note"))
+        ):
             continue  # A note.
         slipped = separator == "," and len(cells) > narrowest and re.search(r"\d,\d{3}\b", ",".join(cells[1:]))
         if any(cell.strip() for cell in cells[width:]) or slipped or (separator == " " and len(cells) < width):
