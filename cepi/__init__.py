@@ -22,7 +22,7 @@ _ON_FIRST_USE = {
     "scan": "solve.sweep",
     "r0": "analysis.reproduction",
     "r0_formula": "analysis.formula",
-    "r0_sensitivity": "analysis.reproduction",
+    "r0_sensitivity": "analysis.sensitivity",
     "threshold": "analysis.reproduction",
     "disease_free": "analysis.equilibria",
     "endemic": "analysis.equilibria",

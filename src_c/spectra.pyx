@@ -151,7 +151,7 @@ def transfer(points, panel_lengths, carried, series, start, bint forced):
     The result has shape (2, z, r + d, c): values and derivatives, of the outputs and then of the last states.
     """
     cdef Py_ssize_t d = start.shape[0], c = start.shape[1], panels = len(series), entries = series.shape[1]
-    cdef Py_ssize_t k, p, i, j, l, size, count = len(points)
+    cdef Py_ssize_t k, p, i, j, q, size, count = len(points)
     cdef Py_ssize_t r = (entries - d * c) // (d + c) if forced else entries // d
     result, scratch = np.zeros((2, count, r + d, c), dtype=complex), np.empty((2, d * c), dtype=complex)
     cdef const double complex* z = <double complex*>data(points, "Zd", count)
@@ -183,16 +183,16 @@ def transfer(points, panel_lengths, carried, series, start, bint forced):
                     row = responses + (p * entries + i) * DEGREE
                     if row[0] == 0 and row[1] == 0 and row[2] == 0:
                         continue
-                    a, b, l = combine(row, m), combine(row, slopes), size + i % d * c
+                    a, b, q = combine(row, m), combine(row, slopes), size + i % d * c
                     for j in range(c):
-                        value[i // d * c + j] += times(a, value[l + j])
-                        slope[i // d * c + j] += times(a, slope[l + j]) + times(b, value[l + j])
+                        value[i // d * c + j] += times(a, value[q + j])
+                        slope[i // d * c + j] += times(a, slope[q + j]) + times(b, value[q + j])
                 for i in range(d):
                     for j in range(c):
                         a, b = 0, 0
-                        for l in range(d):
-                            a = a + value[size + l * c + j] * factors[(p * d + i) * d + l]
-                            b = b + slope[size + l * c + j] * factors[(p * d + i) * d + l]
+                        for q in range(d):
+                            a = a + value[size + q * c + j] * factors[(p * d + i) * d + q]
+                            b = b + slope[size + q * c + j] * factors[(p * d + i) * d + q]
                         following[i * c + j] = times(a, delay)
                         following[(d + i) * c + j] = times(b - a * lengths[p], delay)
                 for i in range(d * c):
@@ -200,7 +200,7 @@ def transfer(points, panel_lengths, carried, series, start, bint forced):
                 for i in range((d + r) * c if forced else 0):
                     row = responses + (p * entries + r * d + i) * DEGREE
                     if row[0] != 0 or row[1] != 0 or row[2] != 0:
-                        l = size + i if i < d * c else i - d * c
-                        value[l] += combine(row, m)
-                        slope[l] += combine(row, slopes)
+                        q = size + i if i < d * c else i - d * c
+                        value[q] += combine(row, m)
+                        slope[q] += combine(row, slopes)
     return result

@@ -86,7 +86,7 @@ cdef inline void sample(March* s, const double* y, double a, double h) noexcept 
 
 cdef inline bint solve_panel(March* s, const double* y, double a, double h) noexcept nogil:
     """Fill `stages` and `integrands` for the ages from a to a + h."""
-    cdef int d = s.d, n = s.d * STAGES, width = s.width, i, j, k, l, column
+    cdef int d = s.d, n = s.d * STAGES, width = s.width, i, j, k, q, column
     cdef double change, size
     cdef bint settled = False
     cdef const double* slopes
@@ -98,10 +98,10 @@ cdef inline bint solve_panel(March* s, const double* y, double a, double h) noex
         for k in range(d):
             for i in range(STAGES):
                 target = s.matrix + (k * STAGES + i) * n
-                for l in range(d):
-                    slopes = s.local + (k * width + 1 + l) * STAGES
+                for q in range(d):
+                    slopes = s.local + (k * width + 1 + q) * STAGES
                     for j in range(STAGES):
-                        target[l * STAGES + j] = -h * s.scheme[i * STAGES + j] * slopes[j]
+                        target[q * STAGES + j] = -h * s.scheme[i * STAGES + j] * slopes[j]
                 target[k * STAGES + i] += 1
                 s.vector[k * STAGES + i] = (
                     s.start[k] - s.stages[k * STAGES + i]
@@ -135,9 +135,9 @@ cdef inline bint solve_panel(March* s, const double* y, double a, double h) noex
             slopes = s.local + (d + k) * width * STAGES
             for i in range(STAGES):
                 target[i] = slopes[column * STAGES + i] if column == 0 or column > d else 0
-            for l in range(d if column else 0):
+            for q in range(d if column else 0):
                 for i in range(STAGES):
-                    target[i] += slopes[(1 + l) * STAGES + i] * s.stages[column * n + l * STAGES + i]
+                    target[i] += slopes[(1 + q) * STAGES + i] * s.stages[column * n + q * STAGES + i]
     return True
 
 
@@ -164,7 +164,7 @@ cdef inline int march(March* s, const double* y, const double* births, Watch* wa
     cdef int d = s.d, n = s.d * STAGES, width = s.width, edge = 0, k, column, rejected = 0
     cdef double a = 0, wanted = 1, h, end, ratio, tolerance, shortest, part, top
     cdef double negligible = fmax(1e-17, s.tolerance * s.tolerance * 10)
-    cdef bint alive, growing, overflowing, last
+    cdef bint alive = True, growing, overflowing, last
     cdef const double* values
     memset(s.integrals, 0, (s.integrands - s.integrals) * sizeof(double))
     for k in range(d):
@@ -187,6 +187,10 @@ cdef inline int march(March* s, const double* y, const double* births, Watch* wa
                     values = s.stages + column * n + k * STAGES
                     top = fmax(largest(values), s.floor * s.peaks[column * d + k])
                     ratio = fmax(ratio, roughness(s, values, tolerance, top))
+                    # A singular rate can leave a density looking smooth, but not the rate itself.
+                    values = s.local + (k * width + 1 + k) * STAGES
+                    if column == 1 + k:
+                        ratio = fmax(ratio, roughness(s, values, 1e3 * tolerance, 1 / h) if alive else 0)
                 for k in range(s.m):
                     if s.active[k]:
                         values = s.integrands + (k * width + column) * STAGES
@@ -198,7 +202,7 @@ cdef inline int march(March* s, const double* y, const double* births, Watch* wa
         if not isfinite(ratio) or s.panels == MOST_PANELS:
             return 0
         a, rejected = end, 0
-        if h >= wanted or ratio > 0.1:
+        if h >= 0.99 * wanted or ratio > 0.1:
             wanted = h * fmax(0.5, fmin(4, 0.9 * pow(ratio, -1.0 / 14))) if ratio <= 1 else fmax(h, a * 1e-11)
             wanted = fmin(wanted, fmax(1, a))
         if s.saved != NULL:

@@ -65,7 +65,7 @@ class _Slopes:
 
 
 class _Cut(NamedTuple):
-    """The response up to some age, and the constant system that stands for the ages beyond."""
+    """The response up to some age, and the constant system, if there is one, that stands for the ages beyond."""
 
     panels: int
     beyond: Array  # As `_Slopes.at`, with H integrated over the ages beyond and D over all ages.
@@ -77,8 +77,8 @@ class _Response:
     def __init__(self, eq: Equilibrium) -> None:
         system, self.d = eq._system, eq._system.balance.d
         d, slopes = self.d, system.form.derived(_Slopes)
-        self.endless = math.isinf(eq.model.max_age)
-        short, long, settled = self._settling(eq, slopes) if self.endless else (eq.model.max_age,) * 2 + (None,)
+        top = eq.model.max_age
+        short, long, settled = self._settling(eq, slopes) if math.isinf(top) else (top, top, None)
         saved = system.equations.profiles(eq._y, system.active(system.no_totals), system.no_totals, math.inf)
         if saved is None:
             raise ModelError(f"the rates of the densities have no finite derivatives at {eq!r}.")
@@ -99,10 +99,8 @@ class _Response:
 
         def cut(age: float) -> _Cut:
             before = min(int(np.searchsorted(edges, age * (1 + 1e-12), "right")) - 1, count)
-            beyond = (coarse[max(before - 1, 0), -1] if settled is None else settled).copy()
+            beyond = np.zeros(slopes.shape) if settled is None else settled.copy()
             beyond[:, d:] = np.vstack([sums[before:, :d, d:].sum(axis=0), self.direct])
-            if not self.endless:
-                beyond[d:, :d] = 0
             return _Cut(int(pieces[:before].sum()), beyond)
 
         reached = edges[count]
@@ -132,7 +130,7 @@ class _Response:
     def _propagate(self, local: Array) -> None:
         d, count, lengths = self.d, len(local), self.lengths[:, None, None, None]
         rates, forcing, weights = local[..., :d, :d], local[..., :d, d:], local[..., d:, :d]
-        linked = reachable(rates.any(axis=(0, 1)))
+        linked = reachable(np.count_nonzero(rates, axis=(0, 1)) > 0)
         within = np.empty((count, STAGES, d, d))  # The fundamental matrix from each panel's start.
         step = 1 + 2_000_000 // (STAGES * d + 1) ** 2
         for chunk in (slice(k, k + step) for k in range(0, count, step)):
@@ -214,6 +212,11 @@ class AgePart:
     @property
     def abscissa(self) -> float:
         return max(self._choice[1], -600 / self.response.ends[-1], -40 / self.memory)
+
+    @property
+    def effort(self) -> float:
+        """Roughly the cost of one z, where that of a small matrix with one lag is 1."""
+        return self._choice[0].panels / 20
 
     @functools.cached_property
     def _function(self) -> functools.partial:

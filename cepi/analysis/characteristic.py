@@ -92,7 +92,7 @@ class Characteristic:
     def part(self, chosen: Indices) -> Characteristic:
         """The matrix of some unknowns alone, with no totals."""
         matrices = self.matrices[:, chosen[:, None], chosen]
-        used = matrices.any(axis=(1, 2))
+        used = np.logical_or.reduce(matrices != 0, axis=(1, 2))
         return Characteristic(
             self.mass[chosen], self.instant[chosen[:, None], chosen], matrices[used],
             tuple(itertools.compress(self.transfers, used)), self.paces[chosen], np.empty((0, len(chosen))),
@@ -155,7 +155,7 @@ class Characteristic:
         matrices[k] = 0
         (matrices[k] if rest.memory else instant)[size::length, :size] = rate * inlets
         transfers = (*self.transfers[:k], rest, *self.transfers[k + 1 :])
-        used = matrices.any(axis=(1, 2))
+        used = np.logical_or.reduce(matrices != 0, axis=(1, 2))
         return Characteristic(
             np.append(self.mass, np.ones(added)), instant, matrices[used], tuple(itertools.compress(transfers, used)),
             np.append(self.paces, np.full(added, rate)), np.empty((0, size + added)),

@@ -83,7 +83,7 @@ class _Probe:
     def __call__(self, present: Mask) -> Response:
         n, held, d = self.balance.n, self.balance.held, self.balance.d
         rates, integrals = self.rates(present * 1.0)
-        moved, grows = rates.any(axis=(1, 2)), (rates > 0).any(axis=(1, 2))
+        moved, grows = np.asarray(rates.any(axis=(1, 2))), np.asarray((rates > 0).any(axis=(1, 2)))
         born = moved[held : held + d].copy()
         moved[n:held] |= born
         grows[n:held] |= grows[held : held + d]
@@ -144,19 +144,39 @@ def _infected(probe: _Probe) -> Mask | str:
         return None
 
     names = form.states + form.densities
+    imported = (
+        f"{', '.join(names[row] for row in targets)} cannot stay at zero: cases arrive even when there are none, "
+        "so the model has no disease-free state and no R0. Set the rate of imported cases to zero."
+    )
     infected = lasting(np.ones(len(names), dtype=bool))
     if infected is None:
-        return (
-            f"{', '.join(names[row] for row in targets)} cannot stay at zero: cases arrive even when there are none, "
-            "so the model has no disease-free state and no R0. Set the rate of imported cases to zero."
-        )
+        return imported
     # Infection also stops when there is nobody to infect, so the likely susceptibles are ruled out first.
     distances = _distances(form)
     for row in sorted(range(len(names)), key=lambda row: (row not in sources, -distances[row])):
         if infected[row] and row not in targets:
             fewer = lasting(infected & (np.arange(len(names)) != row))
             infected = infected if fewer is None else fewer
-    return infected
+    # Infection draws on an infected class in a relapse. If no first infection leads there, it is a susceptible one.
+    drawn_from = origins(form, infected)
+    return infected if all(drawn_from[row] for row in sources if infected[row]) else imported
+
+
+def origins(form: NormalForm, infected: Mask) -> dict[int, set[int]]:
+    """For each infected state, the uninfected ones from which infections and then flows lead there; -1 is outside."""
+    found: dict[int, set[int]] = {row: set() for row in np.flatnonzero(infected).tolist()}
+    onward = []
+    for term in form.terms:
+        if term.target is not None and (target := row_of(form, term.target)) in found:
+            source = -1 if term.source is None else row_of(form, term.source)
+            if source in found:
+                onward.append((source, target))
+            elif term.role == "infection" or source < 0:
+                found[target].add(source)
+    while moves := [(source, target) for source, target in onward if not found[source] <= found[target]]:
+        for source, target in moves:
+            found[target] |= found[source]
+    return found
 
 
 def infected_states(form: NormalForm, numbers: Array) -> Mask:
@@ -171,7 +191,7 @@ class Classes(NamedTuple):
     infected: Mask  # By compartment and density.
     vanishing: Mask  # By unknown: those of the infected, and the integrals that vanish with them.
     drawn: Mask  # The uninfected states that lose by the presence of the infected.
-    affine: bool  # Without disease, the equations are linear ones for compartments alone.
+    affine: bool  # Without disease, the equations are linear and read no integral.
 
 
 def _classes(system: SteadySystem) -> Classes | str:
@@ -185,7 +205,9 @@ def _classes(system: SteadySystem) -> Classes | str:
     drawn = ~infected & (change[: balance.held, :8] < 0).all(axis=(1, 2))
     zeros = {balance.unknowns[k]: graph.ZERO for k in np.flatnonzero(vanishing)} | {balance.factor: graph.ONE}
     terms = graph.substitute([term for _, term in balance.terms()], zeros)
-    return Classes(infected, vanishing, drawn, bool(vanishing[balance.n :].all()) and _is_affine(terms))
+    return Classes(
+        infected, vanishing, drawn, bool(vanishing[balance.held : balance.size - balance.d].all()) and _is_affine(terms)
+    )
 
 
 def _is_affine(roots: list[Node]) -> bool:
@@ -198,10 +220,18 @@ def _is_affine(roots: list[Node]) -> bool:
     )
 
 
-def is_bare_matrix(form: NormalForm) -> bool:
-    """Whether the model is x' = A x, given by equations alone."""
-    plain = not form.reads and not form.densities and all(term.role == "equation" for term in form.terms)
-    return plain and _is_affine(list(form.rates.states))
+def may_hold_totals(form: NormalForm) -> Mask | None:
+    """The states that a conserved total may involve, if not all.
+
+    A linear system given by equations alone is no population, and a zero root of it is a true one. The exception is
+    a state that only integrates delayed values of the others, as a window integral does.
+    """
+    if form.densities or any(term.role != "equation" for term in form.terms):
+        return None
+    signals = [[rate, *(form.reads[k].inputs[0] for k in form.reads_under([rate]))] for rate in form.rates.states]
+    if not _is_affine([node for nodes in signals for node in nodes]):
+        return None
+    return np.array([len(nodes) > 1 and graph.state(k) not in graph.leaves(nodes) for k, nodes in enumerate(signals)])
 
 
 def classes(system: SteadySystem) -> Classes:
@@ -225,18 +255,30 @@ class Faces(NamedTuple):
     signed: bool
 
 
-def faces(system: SteadySystem) -> Faces:
-    """The invariant faces of the positive orthant that may hold an equilibrium, such as those of one strain."""
-    return system.structure(_faces)
+def faces(system: SteadySystem, in_totals: Mask) -> Faces:
+    """The invariant faces of the positive orthant that may hold an equilibrium, such as those of one strain.
+
+    In a large model, the susceptibles that belong to conserved totals are taken to be present.
+    """
+    assumed = infection_ends(system.form)[0] if system.balance.held > _FEW_STATES and in_totals.any() else []
+    if assumed and has_disease_free_state(system):
+        assumed = [row for row in assumed if in_totals[row] and not infected(system)[row]]
+    return system.structure(_faces, *assumed)
 
 
-def _faces(system: SteadySystem) -> Faces:
+def _faces(system: SteadySystem, *assumed: int) -> Faces:
     probe, held = system.structure(_probe), system.balance.held
+    responses: dict[bytes, Response] = {}
+    brought = np.eye(held, dtype=bool)  # For each state, those known to be present whenever it is.
 
     def closed(present: Mask) -> tuple[Mask, Response]:
-        while ((response := probe(present)).moved & ~present).any():
-            present = present | response.moved
-        return present, response
+        while True:
+            present = brought[present].any(axis=0)
+            if (key := present.tobytes()) not in responses:
+                responses[key] = probe(present)
+            if not (responses[key].moved & ~present).any():
+                return present, responses[key]
+            present = present | responses[key].moved
 
     def viable(present: Mask, response: Response) -> bool:
         return not (present & response.moved & ~response.can_grow).any()
@@ -246,19 +288,20 @@ def _faces(system: SteadySystem) -> Faces:
     while (declining := largest & (response := probe(largest)).moved & ~response.can_grow).any():
         largest = largest & ~declining
     signed, supports = response.signed, {response.unknowns.tobytes(): response.unknowns}
-    queue = [closed(np.zeros(held, dtype=bool))]
+    queue = [closed(np.isin(np.arange(held), assumed))]
     seen = {queue[0][0].tobytes()}
-    budget = 200_000 // (20 + held)  # Each probe takes time in proportion to the size of the model.
+    budget = 3 * held + 50_000 // (20 + held)  # Each probe takes time in proportion to the size of the model.
     for position, (present, response) in enumerate(queue):
         if viable(present, response):
             supports.setdefault(response.unknowns.tobytes(), response.unknowns)
         if position and held > _FEW_STATES and not response.can_grow[present & ~queue[0][0]].all():
             continue
         for row in np.flatnonzero(~present):
-            budget -= 1
-            if budget < 0 or len(supports) > MOST_FACES:
+            if len(responses) > budget or len(supports) > MOST_FACES:
                 return Faces(list(supports.values()), False, signed)
             grown = closed(present | (np.arange(held) == row))
+            if not position:
+                brought[row] = grown[0]
             if grown[0].tobytes() not in seen:
                 seen.add(grown[0].tobytes())
                 queue.append(grown)

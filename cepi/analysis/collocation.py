@@ -1,6 +1,7 @@
 """Characteristic roots as eigenvalues: exactly without delay, and as candidates with it.
 
-The candidates come from Chebyshev collocation of the history (Breda, Maset and Vermiglio, SIAM J. Sci. Comput. 27, 2005).
+The candidates come from Chebyshev collocation of the history (Breda, Maset and Vermiglio, SIAM J. Sci. Comput. 27,
+2005).
 """
 
 from __future__ import annotations

@@ -18,6 +18,10 @@ class OnContour(ArithmeticError):
     """A root lies on the path, as far as rounding can tell."""
 
 
+class TooLong(ArithmeticError):
+    """Following the path would take more evaluations than were allowed."""
+
+
 def deflated(block: Characteristic, z: Complex, known: Complex) -> tuple[Complex, Complex]:
     """The logarithm of the determinant over the product of (z - root), and its derivative."""
     value, slope = block.log_determinant(z)
@@ -35,11 +39,11 @@ class Trace(NamedTuple):
     slopes: Complex
 
 
-def trace(block: Characteristic, path: Complex, known: Complex) -> Trace:
+def trace(block: Characteristic, path: Complex, known: Complex, budget: float) -> Trace:
     """Follow the argument along a polygon, dividing its sides until values and derivatives tell the same story."""
     values, slopes = deflated(block, path, known)
     z, values, slopes = path[None], values[None], slopes[None]
-    turn, seen, budget = 0.0, [(path, slopes[0])], 20_000 + 40 * len(path)
+    turn, seen, budget = 0.0, [(path, slopes[0])], budget + 10 * len(path)
     with np.errstate(all="ignore"):
         while True:
             steps = z[:, 1:] - z[:, :-1]
@@ -53,7 +57,9 @@ def trace(block: Characteristic, path: Complex, known: Complex) -> Trace:
             row, column = np.nonzero(~smooth)
             starts, steps = z[row, column], steps[row, column]
             budget -= 3 * len(row)
-            if budget < 0 or (abs(steps) <= 1e-13 * abs(starts) + 1e-15 / block.memory).any():
+            if budget < 0:
+                raise TooLong
+            if (abs(steps) <= 1e-13 * abs(starts) + 1e-15 / block.memory).any():
                 raise OnContour
             z = starts[:, None] + steps[:, None] * _QUARTERS
             inner = z[:, 1:-1].ravel()
@@ -71,7 +77,18 @@ def _side(block: Characteristic, start: complex, stop: complex) -> Complex:
     return start + (stop - start) / count * np.arange(count + 1)
 
 
-def missing_right_of(block: Characteristic, sigma: float, height: float, known: Complex) -> tuple[int, Trace]:
+def _line(block: Characteristic, top: complex) -> Complex:
+    """Points from the top down to the real axis."""
+    if block.ages is None:
+        return _side(block, top, complex(top.real))
+    # A density's long memory shows less and less as the frequency rises. Where it does, the derivative tells.
+    scaled = math.asinh(top.imag * block.memory / 12)
+    return top.real + 1j * top.imag * np.sinh(np.linspace(scaled, 0, 24 + int(12 * scaled))) / math.sinh(scaled)
+
+
+def missing_right_of(
+    block: Characteristic, sigma: float, height: float, known: Complex, budget: float
+) -> tuple[int, Trace]:
     """How many roots with Re z > sigma are not among the known ones. `height` is the block's own for this sigma.
 
     Above that height the diagonal dominates, so the argument's change from the far right is known in closed form, and
@@ -82,7 +99,7 @@ def missing_right_of(block: Characteristic, sigma: float, height: float, known: 
     relative = block(np.array([top]))[0][0] / pivots[:, None]
     spectrum = relative.diagonal() if len(block) == 1 else np.linalg.eigvals(relative)
     angle = np.angle(np.concatenate([pivots, spectrum])).sum() - np.angle(top - known).sum()
-    line = trace(block, _side(block, top, complex(sigma)), known)
+    line = trace(block, _line(block, top), known, budget)
     count = (angle + line.turn) / math.pi
     if not abs(count - np.rint(count)) < 0.01:
         raise OnContour
@@ -93,7 +110,7 @@ def missing_inside(block: Characteristic, low: complex, high: complex, known: Co
     """How many roots in the rectangle with these corners are not among the known ones."""
     corners = [low, complex(high.real, low.imag), high, complex(low.real, high.imag), low]
     path = np.concatenate([_side(block, corners[k], corners[k + 1])[:-1] for k in range(4)] + [np.array([low])])
-    return round(trace(block, path, known).turn / (2 * math.pi))
+    return round(trace(block, path, known, 1e6).turn / (2 * math.pi))
 
 
 def inside_circle(block: Characteristic, centre: complex, radius: float, others: Complex) -> Complex | None:

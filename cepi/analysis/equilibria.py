@@ -64,7 +64,7 @@ def _disease_free_states(system: SteadySystem) -> list[Equilibrium]:
     solver = Solver(system, totals, typical_size(compartments), found.vanishing)
     start = np.zeros(system.balance.size + 1)
     start[: len(compartments)], start[-1] = compartments, 1
-    if found.affine:
+    if found.affine and not solver.active.any():
         solution = solver.refine(start)
         if solution is None and not solver.allowed.any():  # Rates such as S I / N are 0/0 in an empty population.
             return [Equilibrium(system, start)]
@@ -99,7 +99,7 @@ def _settled(solver: Solver, start: Array) -> Array:
     from scipy.integrate import solve_ivp
 
     system, n = solver.system, solver.system.balance.n
-    if solver.active.any():
+    if solver.active.any() or not n:
         y = initial_point(system, start[:n])
         y[:-1] *= solver.allowed
         return y
@@ -263,7 +263,7 @@ def equilibrium(
     solution = solver.refine(guess)
     states = [] if solution is None else [Equilibrium(system, solution.y)]
     if not states or not (abs(states[0]._y - guess)[named] <= 0.01 * abs(guess[named])).all() or not named:
-        states = _equilibria(system) + states
+        states = _equilibria(system) + states + [Equilibrium(system, each.y) for each in solver.around(guess, named)]
     if not states:
         raise SolverError(
             f"no steady state of {model.name!r} was found, near the guess or elsewhere. The model may have none; "

@@ -54,7 +54,8 @@ def _local(eq: Equilibrium, among: Mask | None = None) -> Characteristic:
         )
     mass, paces = np.zeros(size), np.zeros(size)
     mass[: balance.n], paces[: balance.n] = 1, np.fmin(values[count + len(code.channels) :], 1e300)
-    instant, grouped = matrices[0] - np.diag(1 - mass), {}
+    instant = matrices[0] - np.diag(1 - mass)
+    grouped: dict[Transfer, Array] = {}
     for channel, lag, matrix in zip(code.channels[1:], values[count + 1 :].tolist(), matrices[1:], strict=False):
         if not 0 <= lag < np.inf:
             raise ModelError(f"a lag is {lag:.6g} at {eq!r}. A lag must be finite and must not be negative.")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Complex = NDArray[np.complex128]
-Mask = NDArray[np.bool_]
+# The names say what an array holds. NumPy's own types lose track of that in arithmetic.
+Array = NDArray[Any]
+Complex = NDArray[Any]
+Mask = NDArray[Any]
 
 STAGES = 16
 _POINTS, _WEIGHTS = legendre.leggauss(STAGES)
@@ -47,4 +50,4 @@ class Piecewise:
         left, right = self.edges[panel], self.edges[panel + 1]
         rows = interpolation(np.clip((flat - left) / (right - left), 0, 1))
         values = np.einsum("nfs,ns->fn", self.values[panel], rows)
-        return np.where((flat < left) | (flat > right), 0.0, values).reshape(-1, *at.shape)
+        return np.where((flat < left) | (flat > right), 0.0, values).reshape(len(values), *at.shape)

@@ -63,7 +63,7 @@ def r0(model: Model) -> float:
 
         return principal_r0(model)
     eq = stable_disease_free(model)
-    if _infects_within_densities(eq):
+    if infects_within_densities(eq):
         return _critical_factor(eq)
     return _radius(eq, *next_generation(eq))
 
@@ -82,7 +82,7 @@ def stable_disease_free(model: Model) -> Equilibrium:
     return eq
 
 
-class _Infected:
+class InfectedPart:
     """The steady equations of the infected unknowns, linearised at the disease-free state."""
 
     def __init__(self, eq: Equilibrium) -> None:
@@ -122,7 +122,7 @@ def _has_echoes(form: NormalForm) -> bool:
 
 def next_generation(eq: Equilibrium) -> tuple[Array, Array, Indices]:
     """F and V at a disease-free state, and the unknowns that they act on. R0 is the spectral radius of F / V."""
-    infected, code = _Infected(eq), eq._system.code
+    infected, code = InfectedPart(eq), eq._system.code
     transitions, both = infected.slopes(0.0), infected.slopes(_LARGE, code.cell_scaled)
     with np.errstate(invalid="ignore"):
         new = (both - transitions) / _LARGE
@@ -179,7 +179,7 @@ def _local_infections(form: NormalForm) -> set[int]:
     return {column for _, column in jacobian(split_rates(form)[1].densities, form.density_leaves)}
 
 
-def _infects_within_densities(eq: Equilibrium) -> bool:
+def infects_within_densities(eq: Equilibrium) -> bool:
     system = eq._system
     return any(classes(system).infected[system.balance.n + k] for k in system.form.derived(_local_infections))
 
@@ -188,7 +188,7 @@ def _critical_factor(eq: Equilibrium) -> float:
     """R0 where the next-generation operator has infinite rank: what infections must be divided by to just persist."""
     from scipy.optimize import brentq
 
-    infected = _Infected(eq)
+    infected = InfectedPart(eq)
 
     def growth(logarithm: float) -> float:
         slopes = infected.slopes(math.exp(-logarithm))

@@ -59,14 +59,14 @@ def polish(block: Characteristic, guesses: Complex) -> Complex:
 
 
 class _Search:
-    """The search in one irreducible block. `known` holds both roots of each pair, and each root as often as it counts."""
+    """The search in one irreducible block. `known` holds both of each pair, and each root as often as it counts."""
 
     def __init__(self, block: Characteristic, wanted: int, rivals: Array) -> None:
         self.block, self.wanted, self.rivals = block, wanted, rivals
         self.known, self.step = _NONE, 1 / block.memory
         self.unit = min(self.step, float(block.paces.max()) or math.inf)
         self.complete_from = math.inf
-        self.effort = 1 + len(block) ** 3 / 1000 + (0 if block.ages is None else 10)
+        self.effort = 1 + len(block) ** 3 / 10_000 + (0 if block.ages is None else block.ages.effort)
 
     def run(self) -> None:
         found = collocation.candidates(self.block, 10 + self.wanted)
@@ -77,7 +77,10 @@ class _Search:
             if line is None:
                 return
             sigma, height = line
-            missing, trace = self.count(sigma, height)
+            try:
+                missing, trace = self.count(sigma, height)
+            except contour.TooLong:
+                return
             if not missing:
                 self.complete_from, stride = sigma, 2 * stride
                 if (np.append(self.known.real, self.rivals) > sigma).sum() >= self.wanted:
@@ -97,16 +100,19 @@ class _Search:
         raise contour.OnContour
 
     def count(self, sigma: float, height: float) -> tuple[int, contour.Trace]:
+        budget = 500 + (_CONFIRMED if math.isinf(self.complete_from) else 10 * _EXPLORED) / self.effort
         try:
-            return contour.missing_right_of(self.block, sigma, height, self.known)
+            return contour.missing_right_of(self.block, sigma, height, self.known, budget)
         except contour.OnContour:
-            return contour.missing_right_of(self.block, sigma + 1e-7 * (abs(sigma) + self.unit), height, self.known)
+            sigma += 1e-7 * (abs(sigma) + self.unit)
+            return contour.missing_right_of(self.block, sigma, height, self.known, budget)
 
     def line(self, sigma: float, longest: float) -> tuple[float, float] | None:
         if not self.block.abscissa <= sigma < self.complete_from:
             return None
         height = self.block.height(sigma)
-        return (sigma, height) if height * self.block.memory <= max(longest / self.effort, 100) else None
+        longest = longest / self.effort if self.block.ages is None else longest * 30
+        return (sigma, height) if height * self.block.memory <= max(longest, 100) else None
 
     def below_known(self) -> tuple[float, float] | None:
         """A line just left of the roots that are wanted, if enough are in hand."""
@@ -144,7 +150,8 @@ class _Search:
         z, last = _newton(self.block, guesses, deflating, rounds)
         upper = self.known[self.known.imag >= 0].tolist()
         fresh, unsettled = [], []
-        for root, step in zip(z.tolist(), last.tolist(), strict=True):
+        reached = last < np.inf
+        for root, step in zip(z[reached].tolist(), last[reached].tolist(), strict=True):
             root, near = complex(root.real, abs(root.imag)), 1e-6 * abs(root) + 1e-10 * self.unit
             if step <= 1e-3 * (abs(root) + 1e-3 * self.unit) and all(abs(root - other) > near for other in upper):
                 if step or 1e-12 * abs(root) < root.imag < near:
@@ -189,8 +196,8 @@ class _Search:
             return
         order = np.argsort(trace.points.imag)
         points, pull = trace.points[order], -trace.slopes[order].real  # A root to the right makes this large.
-        peaks = np.flatnonzero((pull >= np.append(-np.inf, pull[:-1])) & (pull >= np.append(pull[1:], -np.inf)))
-        peaks = points[np.union1d(peaks[:8], peaks[np.argsort(-pull[peaks])[: min(missing, self.wanted) + 4]])]
+        tops = np.flatnonzero((pull >= np.append(-np.inf, pull[:-1])) & (pull >= np.append(pull[1:], -np.inf)))
+        peaks = points[np.union1d(tops[:8], tops[np.argsort(-pull[tops])[: min(missing, self.wanted) + 4]])]
         self.accept(peaks + (0.3 + 0.01j) * self.step, self.known, 20)
         if (self.known.real > sigma).sum() == before:
             spread = np.geomspace(0.1 * self.step, max(self.right_end(sigma) - sigma, height), 8)
@@ -234,18 +241,15 @@ def _block_spectrum(block: Characteristic, wanted: int, rivals: Array) -> Spectr
             "rounding must be too large near them. Ask for fewer roots, or rescale the model."
         ) from None
     roots, complete_from = search.known, search.complete_from
-    if math.isinf(essential):
-        roots = roots[(roots.real > complete_from) | (roots.real > 0)]
-    elif (roots.real > complete_from).sum() < wanted:
-        # Roots that approach their limit from the left have no rightmost, so the slowest stand for them.
-        search.accept(collocation.candidates(block, 14 + 3 * wanted), _NONE, 10)
-        counted, others = (
-            search.known[side] for side in (search.known.real > complete_from, search.known.real <= complete_from)
-        )
-        fastest = np.sort(abs(others.imag))[: max(wanted - len(counted), 0)].max(initial=-1)
-        roots = np.append(counted, others[abs(others.imag) <= fastest])
-    else:
+    if (np.append(roots.real, rivals) > complete_from).sum() >= wanted:
         roots = roots[roots.real > complete_from]
+    else:
+        # Where roots crowd along a vertical line, as in a neutral or very stiff equation, the slowest stand for them.
+        search.accept(collocation.candidates(block, 14 + 3 * wanted)[: 3 * wanted + 20], _NONE, 10)
+        counted = search.known.real > complete_from
+        frequencies = abs(search.known.imag)
+        fastest = np.sort(frequencies[~counted])[: max(wanted - counted.sum(), 0)].max(initial=-1)
+        roots = search.known[counted | (frequencies <= fastest)]
     # A heavy tail leaves the matrix unknown left of the axis, but not on it.
     on_axis = 0 <= block.abscissa <= complete_from < 1e-6 * search.unit
     if on_axis:
@@ -280,7 +284,7 @@ def rightmost(matrix: Characteristic, n: int) -> Spectrum:
     order = np.lexsort((-roots.imag, abs(roots.imag), -roots.real))
     roots, errors = roots[order], errors[order]
     complete_from = max(part.complete_from for part in parts)
-    if math.isfinite(complete_from) and len(roots) > n:
+    if complete_from > -math.inf and len(roots) > n:
         last = roots[n - 1]
         count = int((roots.real >= last.real).sum())
         complete_from = max(complete_from, *roots.real[count : count + 1], -math.inf)

@@ -99,59 +99,84 @@ class Solver:
         """The solutions at which exactly these unknowns are positive."""
         found: list[Found] = []
         weakest: list[float] = []
+        doubtful: list[tuple[float, Array]] = []
         rough = _COARSE if self.costly else _FINE
 
         def attempt(starts: Array, tolerance: float, known: Array | None = None) -> None:
             regularity = self.run(starts, free, True, tolerance, known)
-            left = regularity >= 0
-            for other in found:
-                left &= ~_near(starts, other.y, 30 * tolerance)
+            left = regularity > SINGULAR
+            if (singular := (regularity >= 0) & ~left).any():
+                doubtful.extend(zip(regularity[singular], starts[singular], strict=True))
+            for other, quality in zip(found, weakest, strict=True):
+                left &= ~_near(starts, other.y, _apart(tolerance, quality))
             while left.any():
                 first = int(left.argmax())
-                left &= ~_near(starts, starts[first], 30 * tolerance)
                 y, quality = starts[first : first + 1], regularity[first]
+                left &= ~_near(starts, y[0], _apart(tolerance, quality))
                 if tolerance > _FINE:
                     quality = self.run(y, free, True)[0]
-                    if quality < 0 or any(_near(y, other.y, 30 * _FINE)[0] for other in found):
+                    if quality <= SINGULAR or any(_near(y, other.y, _apart(_FINE, quality))[0] for other in found):
                         continue
-                if quality <= SINGULAR and (
-                    self._escaped(y[0, :-1][free]) or not all(other.isolated for other in found)
-                ):
-                    continue
-                found.append(Found(y[0], quality > SINGULAR))
+                found.append(Found(y[0], True))
                 weakest.append(quality)
 
         attempt(self.starts(free, 1 if not free.any() else 6 if self.costly else 24), rough)
         for position, solution in enumerate(found):  # The list grows as neighbours are found.
-            if not solution.isolated or not free.any() or position >= _MOST_ON_A_FACE:
+            if not free.any() or position >= _MOST_ON_A_FACE:
                 continue
             near_fold = weakest[position] < 1e-2
-            attempt(self._neighbours(solution.y, free, near_fold), _FINE if near_fold else rough)
+            steps = ([0.4, 2.5] if self.costly else [0.05, 0.3, 1, 3, 8]) + ([3e-3, 0.03] if near_fold else [])
+            attempt(self._neighbours(solution.y, free, steps), _FINE if near_fold else rough)
             if position == len(found) - 1:
                 known = np.array([other.y[:-1] for other in found])
                 attempt(self.starts(free, 2 if self.costly else 6), rough, known)
-        return found
+        doubtful = [(quality, y) for quality, y in doubtful if not self._escaped(y[:-1][free])]
+        return found + (self._singular(max(doubtful, key=lambda pair: pair[0])[1], free, found) if doubtful else [])
+
+    def _singular(self, y: Array, free: Mask, found: list[Found]) -> list[Found]:
+        """Judge a singular solution by whether points on its two sides stay where they are, or come back.
+
+        In a continuum both stay, and at a multiple solution both return. If one stays, this is only the edge of a
+        region in which the equations are flat to rounding.
+        """
+        starts = self._neighbours(y, free, [0.3])
+        offsets = np.log(starts[:, :-1][:, free] / y[:-1][free])
+        solved = self.run(starts, free, True) >= 0
+        moved = (np.log(starts[:, :-1][:, free] / y[:-1][free]) * offsets).sum(axis=1) / 0.3**2
+        if solved.all() and (moved > 0.4).all():
+            return [Found(y, False)]
+        alone = not any(_near(y[None], other.y, 1e-4)[0] for other in found)
+        return [Found(y, True)] if alone and solved.any() and (abs(moved[solved]) < 1e-2).all() else []
 
     def _escaped(self, values: Array) -> bool:
         """Whether a singular solution is only an approach to a smaller face, or to infinity."""
         return bool(values.min() < 1e-5 * max(values.max(), self.scale) or values.max() > 1e9 * self.scale)
 
-    def _neighbours(self, y: Array, free: Mask, near_fold: bool) -> Array:
+    def _neighbours(self, y: Array, free: Mask, steps: list[float]) -> Array:
         """Starts on both sides of a solution, along the direction in which the equations hold it least."""
         sides, slopes = self.system.equations.at(y, self.active, self.totals)
         rows = sides[:, 0] > 0
         matrix = (slopes[rows, 0] - slopes[rows, 1])[:, free] * y[:-1][free] / sides[rows, :1]
-        steps = [0.4, 2.5] if self.costly else [0.05, 0.3, 1, 3, 8]
-        steps += [3e-3, 0.03] if near_fold else []
         starts = np.repeat(y[None], 2 * len(steps), axis=0)
         if np.isfinite(matrix).all():
             direction = np.linalg.svd(matrix, full_matrices=False)[2][-1]
             starts[:, free.nonzero()[0]] *= np.exp(np.outer(steps + [-step for step in steps], direction))
         return starts
 
+    def around(self, guess: Array, named: list[int]) -> list[Found]:
+        """Solutions of any sign, from starts that keep the named unknowns of the guess and scatter the others."""
+        if self.costly:
+            return []
+        starts = self.starts(self.allowed, 24)
+        starts[:, :-1] *= np.random.default_rng(4).choice([-1, 1], starts[:, :-1].shape)
+        starts[:, named] = guess[named]
+        solved = starts[self.run(starts, self.allowed, False) > SINGULAR]
+        nearest = solved[np.argsort(np.linalg.norm((solved - guess)[:, named], axis=1))[:1]]
+        return [solution for solution in map(self.refine, nearest) if solution is not None]
+
     def everywhere(self, required: Mask | None = None) -> list[Found]:
         """The non-negative solutions; with `required`, those at which one of these unknowns is positive."""
-        listed = faces(self.system)
+        listed = faces(self.system, np.count_nonzero(self.totals.weights, axis=0) > 0)
         if not listed.complete:
             warn(
                 f"the model {self.system.model.name!r} has too many combinations of absent states to search them all "
@@ -159,9 +184,10 @@ class Solver:
             )
         found: list[Found] = []
         held = self.system.balance.held
-        for support in listed.supports:
-            if not (support & ~self.allowed)[:held].any() and (required is None or (support & required).any()):
-                found += self.on_face(support & self.allowed)
+        supports = [support & self.allowed for support in listed.supports if not (support & ~self.allowed)[:held].any()]
+        for support in {support.tobytes(): support for support in supports}.values():
+            if required is None or (support & required).any():
+                found += self.on_face(support)
         if self.active.any() and not listed.signed:
             return found
         # Logarithms cannot find a zero at which terms cancel, nor a negative integral.
@@ -189,6 +215,11 @@ class Solver:
         return found
 
 
+def _apart(tolerance: float, regularity: float) -> float:
+    """The relative distance from which two solutions are distinct: the worse the conditioning, the larger."""
+    return max(30 * tolerance, 3e-14 / regularity)
+
+
 def _near(points: Array, y: Array, tolerance: float, scale: float | None = None) -> Mask:
     """Which points equal y: relatively in each unknown, or else on the given scale."""
-    return (abs(points - y) <= tolerance * (abs(y) if scale is None else scale)).all(axis=1)
+    return np.logical_and.reduce(abs(points - y) <= tolerance * (abs(y) if scale is None else scale), axis=1)

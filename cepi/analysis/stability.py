@@ -58,9 +58,9 @@ class Stability:
         infinitely many roots the rightmost one decides between node, saddle and focus; "undecided" is left for a
         neutral equation whose roots approach the axis.
         """
-        roots, errors, finite = self.roots, self._errors, math.isinf(self.complete_from)
+        roots, errors, finite = self.roots, self._errors, self.complete_from == -math.inf
         axis, turning = abs(roots.real) <= errors, abs(roots.imag) > errors
-        if (axis & ~turning).any() and (self.stable is None or len(roots) == 2):
+        if (axis & ~turning).any() and (self.stable is None or (finite and len(roots) == 2)):
             return "non-isolated"
         if self.stable is None:
             return "centre" if axis.any() else "undecided"

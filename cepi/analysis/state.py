@@ -115,7 +115,11 @@ class Equilibrium(Mapping[str, Any]):
             lambda ages: np.broadcast_to(self._value(integrand, ages, reads), (1, *ages.shape)),
             0, top, np.concatenate(breaks),
         )  # fmt: skip
-        return float(rule.integrals[0]) if rule.converged else float(rule.integrals[0]) * math.inf
+        return (
+            float(rule.integrals[0])
+            if rule.converged and rule.edges[-1] < 1e50
+            else float(rule.integrals[0]) * math.inf
+        )
 
     @functools.cached_property
     def _profiles(self) -> Piecewise:

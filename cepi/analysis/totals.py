@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cepi.analysis.balance import Balance, Transit
-from cepi.analysis.classes import Classes, classes, infection_ends, is_bare_matrix, row_of
+from cepi.analysis.classes import Classes, classes, infection_ends, may_hold_totals, origins
 from cepi.analysis.panels import INTEGRATE, WEIGHTS, Array, Mask
 from cepi.analysis.system import SteadySystem, Totals
 from cepi.compiler import graph
@@ -58,7 +58,8 @@ def conserved(system: SteadySystem, present: Mask, scale: float, among: Mask | N
     With `among`, only those states may have a weight.
     """
     nothing = system.no_totals.weights
-    if not present.any() or system.form.derived(is_bare_matrix):
+    among = system.form.derived(may_hold_totals) if among is None else among
+    if not (present if among is None else among).any():
         return nothing
     with np.errstate(all="ignore"):
         rates, sizes = _sampled_rates(system, present, scale)
@@ -210,7 +211,7 @@ def _waiting(system: SteadySystem, weights: Array, reference: Array, present: Ma
 def _totals(system: SteadySystem, weights: Array, start: Array, present: Mask) -> Totals:
     balance = system.balance
     held = np.concatenate([start[: balance.n], start[balance.size - balance.d : balance.size]])
-    used = weights.any(axis=0)
+    used = np.count_nonzero(weights, axis=0) > 0
     targets = weights[:, used] @ held[used]
     if balance.delays:
         system.count_transits()
@@ -255,28 +256,15 @@ def disease_free_totals(system: SteadySystem) -> tuple[Totals, Array]:
 
 def homes_by_flows(form: NormalForm, infected: list[int]) -> dict[int, set[int]]:
     """For each infected state, the uninfected states from which flows lead to it."""
-    flows = [
-        (row_of(form, term.source), row_of(form, term.target), term.role)
-        for term in form.terms
-        if term.source and term.target
-    ]
-    homes: dict[int, set[int]] = {row: set() for row in infected}
-    for source, target, role in flows:
-        if role == "infection" and source not in homes:
-            homes[target].add(source)
-    onward = [(source, target) for source, target, _role in flows if source in homes and target in homes]
-    while moves := [(source, target) for source, target in onward if not homes[source] <= homes[target]]:
-        for source, target in moves:
-            homes[target] |= homes[source]
-    return homes
+    mask = np.isin(np.arange(len(form.states) + len(form.densities)), infected)
+    return {row: states - {-1} for row, states in origins(form, mask).items()}
 
 
 def _homes(system: SteadySystem) -> list[tuple[int, list[int]]]:
     """For each infected state that holds individuals, the states that they were drawn from."""
     found = classes(system)
     homes = homes_by_flows(system.form, np.flatnonzero(found.infected).tolist())
-    for row in homes:
-        homes[row] = homes[row] or _homes_by_equations(system, found, row)
+    homes = {row: states or _homes_by_equations(system, found, row) for row, states in homes.items()}
     return [(row, sorted(states)) for row, states in homes.items() if states]
 
 
