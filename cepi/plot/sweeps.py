@@ -148,7 +148,7 @@ def _map(
     crossed = [value for value in levels if (values < value).any() and (values > value).any()]
     if crossed and min(values.shape) > 1:
         lines = ax.contour(*places, np.ma.masked_invalid(values), crossed, colors="white", linewidths=1.5)
-        ax.clabel(lines, fmt=lambda value: style.text(f"{title} = {value:g}"))
+        ax.clabel(lines, fmt=lambda value: style.text(f"{title} = {value:g}" if len(title) < 7 else f"{value:g}"))
 
 
 def _coloured_points(ax: Any, columns: dict[str, NDArray], values: NDArray, title: str, log: bool) -> None:

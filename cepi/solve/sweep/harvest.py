@@ -40,6 +40,7 @@ class Harvest:
         self.notes = Notes()
         self.in_lanes = np.zeros(count, bool)
         self.ages: list[NDArray[np.float64]] = []  # The axes that are longer than the arrays allow for.
+        self.other_cells: set[tuple[int, ...]] = set()  # The grids in space that members chose instead of this one.
         self.beyond = beyond
         self._overhangs: list[tuple[Key, int, NDArray[np.float64]]] = []
 
@@ -70,6 +71,7 @@ class Harvest:
         self.in_lanes[members] = part.in_lanes
         self.notes.absorb(part.notes, offset)
         self.ages += part.ages
+        self.other_cells |= part.other_cells
         self._overhangs += [(key, offset + member, values) for key, member, values in part._overhangs]
 
     def widen(self, ages: int) -> None:

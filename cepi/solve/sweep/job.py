@@ -41,10 +41,14 @@ class Job:
         self.run(members, harvest, lambda share: None)
         return harvest
 
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
     def shapes(self) -> dict[Key, tuple[int, ...]]:
         """The shape of each array, for one member."""
         form = normal_form(self.model)
-        cells, by_age = tuple(map(len, self.axes.values())), names_by_age(form)
+        cells, by_age = self.cells, names_by_age(form)
         shapes: dict[Key, tuple[int, ...]] = {}
         for key in self.wanted.keys:
             name, leading = (key[0], ()) if isinstance(key, tuple) else (key, self.times.shape)
@@ -103,9 +107,12 @@ class Job:
         values: dict[Key, Any] = dict(outcome.summaries)
         if solution is not None:
             values.update((name, solution[name]) for name in self.wanted.trajectories)
-            if not self._fits(solution, harvest, values):
-                outcome.error = ModelError("its grid differs from the other members'. Give da or cells.")
-                values = {}
+        if self.model.domain:
+            if others := {array.shape[-len(self.axes) :] for array in values.values()} - {self.cells}:
+                harvest.other_cells |= others
+                return
+        elif solution is not None and harvest.beyond and not self._shares_ages(solution, harvest):
+            outcome.error, values = ModelError("its ages differ from the other members'. Give da."), {}
         if outcome.error is not None:
             harvest.blank(member)
             harvest.notes.failures[member] = str(outcome.error)
@@ -114,13 +121,8 @@ class Job:
         for key, array in values.items():
             harvest.put(key, member, array)
 
-    def _fits(self, solution: Solution, harvest: Harvest, values: dict[Key, Any]) -> bool:
-        """Whether a member's values can be stacked with the others'. An age axis may be shorter or longer."""
-        if not harvest.beyond:
-            shapes = (
-                (array.shape[1:], np.shape(values[key])) for key, array in harvest.arrays.items() if key in values
-            )
-            return all(len(ours) == len(its) and ours[1:] == its[1:] for ours, its in shapes)
+    def _shares_ages(self, solution: Solution, harvest: Harvest) -> bool:
+        """Whether a member's age axis is the common one, though perhaps shorter or longer."""
         ages, shared = solution.age, self.axes["age"]
         assert ages is not None
         if not np.allclose(ages[: len(shared)], shared[: len(ages)], rtol=1e-9, atol=0):

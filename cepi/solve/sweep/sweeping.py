@@ -9,6 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from cepi.compiler.lowering import normal_form
 from cepi.errors import ModelError
 from cepi.language.model import Model, with_history
 from cepi.solve.limits import require_memory
@@ -19,7 +20,7 @@ from cepi.solve.sweep.harvest import Harvest
 from cepi.solve.sweep.job import Job, Outcome
 from cepi.solve.sweep.members import Members, checked_base, read_members
 from cepi.solve.sweep.results import SweepResult, warn_of
-from cepi.solve.sweep.wanted import read_wanted
+from cepi.solve.sweep.wanted import names_by_age, read_wanted
 from cepi.solve.threads import available_threads
 
 _OPTIONS = ("method", "rtol", "atol", "dt", "da", "cells")
@@ -105,16 +106,12 @@ def sweep(
         job = Job(request.model, request.times, options, wanted, request.threads or available_threads())
         _require_room(job, members)
         job.model = with_history(checked_base(model, members), history)
-        pilot = _pilot(job, members, bar) if request.form.densities or model.domain else {}
-        if pilot:
-            _require_room(job, members)
-        harvest = job.new_harvest(members.count)
-        if client is None:
-            for member, outcome in pilot.items():
-                job.store(harvest, member, outcome)
-            job.run(members, harvest, bar, pilot.keys())
-        else:
-            _on_cluster(client, dataclasses.replace(job, threads=request.threads or 1), members, harvest, bar)
+        chunk_threads = request.threads or 1
+        harvest = _gather(job, members, client, chunk_threads, bar)
+        if harvest.other_cells:  # Members chose different grids in space, so all take the finest.
+            options["cells"] = max([job.cells, *harvest.other_cells], key=lambda shape: (math.prod(shape), shape))
+            del harvest
+            harvest = _gather(job, members, client, chunk_threads, bar)
     _refuse_if_all_refused(job, members, harvest)
     if harvest.ages:
         job.axes["age"] = max(harvest.ages, key=len)
@@ -122,6 +119,22 @@ def sweep(
         harvest.widen(len(job.axes["age"]))
     warn_of(harvest.notes, members)
     return SweepResult(model, members, harvest, job.times, wanted.window, job.axes)
+
+
+def _gather(job: Job, members: Members, client: Any, chunk_threads: int, bar: Progress) -> Harvest:
+    by_age = names_by_age(normal_form(job.model))
+    pilot = {}
+    if job.model.domain or any(name in by_age for name in (*job.wanted.trajectories, *job.wanted.summarised)):
+        pilot = _pilot(job, members, bar)
+        _require_room(job, members)
+    harvest = job.new_harvest(members.count)
+    if client is None:
+        for member, outcome in pilot.items():
+            job.store(harvest, member, outcome)
+        job.run(members, harvest, bar, pilot.keys())
+    else:
+        _on_cluster(client, dataclasses.replace(job, threads=chunk_threads), members, harvest, bar)
+    return harvest
 
 
 def _require_room(job: Job, members: Members) -> None:
@@ -135,7 +148,7 @@ def _require_room(job: Job, members: Members) -> None:
 
 
 def _pilot(job: Job, members: Members, bar: Progress) -> dict[int, Outcome]:
-    """Run members until one shows the grid in age or space, and hold the others to that grid."""
+    """Run members until one shows the grid in age or space. Its spacing of ages then holds for all."""
     tried: dict[int, Outcome] = {}
     for member in range(members.count):
         outcome = tried[member] = job.attempt(members, member, lambda share: bar(0.0), job.threads)
@@ -143,9 +156,7 @@ def _pilot(job: Job, members: Members, bar: Progress) -> dict[int, Outcome]:
         if solution is not None:
             axes = {"age": solution.age, "x": solution.x, "y": solution.y}
             job.axes = {name: axis for name, axis in axes.items() if axis is not None}
-            if solution.age is None:
-                job.options["cells"] = job.options["cells"] or tuple(map(len, job.axes.values()))
-            elif job.options["method"] != "euler" and job.options["da"] is None and len(solution.age) > 1:
+            if solution.age is not None and len(solution.age) > 1 and job.options["method"] != "euler":
                 job.options["da"] = float(solution.age[1] - solution.age[0])
             return tried
     assert tried[0].error is not None
