@@ -1,7 +1,7 @@
 # Members of a sweep side by side in SIMD lanes. lanes_plain, lanes_avx2 and lanes_avx512 are this, for their
 # instruction sets. No operation mixes lanes, so a member's result does not depend on its lane or its neighbours.
 
-from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isnan, sqrt
+from libc.math cimport INFINITY, NAN, copysign, fabs, frexp, isfinite, isnan, ldexp, sqrt
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
@@ -50,6 +50,7 @@ cdef class Lanes:
         task.summaries = <const size_t*>address(tables["summaries"])
         task.read_plans = <const ReadPlan*>counted(tables["reads"], &task.reads)
         task.tracked = <const Py_ssize_t*>counted(tables["tracked"], &task.tracks)
+        task.gauges = <const Py_ssize_t*>address(tables["gauges"])
         task.actions = <const Py_ssize_t*>counted(tables["actions"], &task.own_breaks)
         task.guarded_states = <const Py_ssize_t*>counted(tables["guarded"], &task.guarded)
         task.written_states = <const Py_ssize_t*>counted(tables["written"], &task.writes)

@@ -34,6 +34,7 @@ cdef Fate review(Pack* pack, int index, double h, double error) noexcept nogil:
         write_definitions(pack, index)
     if pack.task.reads:
         forget(pack, index)
+        rescale_gauges(pack, index)
     if pack.task.may_be_stiff and to_go > STIFF_STEPS and h * stiffness(pack, index) > STIFF_EDGE:
         lane.stiff_votes += 1
     if to_go > SHORT_LAG_STEPS and h > 0.99 * at(&pack.shortest_lag, index)[0] and error < 1e-5:

@@ -113,7 +113,8 @@ cdef inline unsigned suspect_lanes(Pack* pack) noexcept nogil:
 
 cdef void open_reader(Reader* reader, int index, const Read* read) noexcept nogil:
     cdef Ends* ends = &reader.accepted
-    at(&reader.near, index)[0], at(&reader.far, index)[0], at(&reader.weight, index)[0] = read.near, read.far, read.weight
+    at(&reader.near, index)[0], at(&reader.far, index)[0] = read.near, read.far
+    at(&reader.weight, index)[0] = read.weight
     at(&ends.older, index)[0] = at(&ends.newer, index)[0] = at(&ends.inner, index)[0] = at(&ends.removed, index)[0] = 0
 
 

@@ -56,7 +56,7 @@ cdef struct ReadPlan:
 cdef struct Task:
     # The same for all members.
     Py_ssize_t shown        # The model's own states.
-    Py_ssize_t states       # With those that stand for exponential weights.
+    Py_ssize_t states       # With those that serve exponential weights.
     Py_ssize_t channels     # With the signals of windows, whose integrals start from zero in each step.
     Py_ssize_t tracks, reads, stepping, constants, swept, own_breaks, shared_breaks, guarded, series, writes
     Py_ssize_t kept, fitted     # The definitions that have trajectories, and those that have summaries.
@@ -65,7 +65,8 @@ cdef struct Task:
     VectorRates rates, kept_definitions, fitted_definitions
     const size_t* pulses
     const ReadPlan* read_plans
-    const Py_ssize_t* tracked
+    const Py_ssize_t* tracked       # By track: its channel.
+    const Py_ssize_t* gauges        # By track: the growing state that is a factor of its signal, or -1.
     const Py_ssize_t* actions       # By own break: the number of a pulse, BREAK or LANDMARK.
     const Py_ssize_t* shared_actions
     const Py_ssize_t* guarded_states

@@ -3,6 +3,10 @@
 # A step never reads further back than the one before it ended, so the walk is only ever forward. Where it got to is
 # kept if the step is accepted.
 
+cdef int GAUGE_EXPONENT = 200   # Of two. A gauge starts there, and is brought back when it has strayed.
+cdef int GAUGE_STRAY = 20
+
+
 cdef inline vec walk(
     Pack* pack, vec* values, const vec* times, int count, vec* number, Py_ssize_t place, bint integrates, vec* size
 ) noexcept nogil:
@@ -115,3 +119,38 @@ cdef void freshen(Pack* pack, Reader* read, Py_ssize_t place, int index) noexcep
     cursor.newer = <Py_ssize_t>at(&read.accepted.newer, index)[0]
     sum_afresh(&pack.lanes[index].history, &cursor, place)
     at(&read.accepted.inner, index)[0], at(&read.accepted.removed, index)[0] = cursor.inner, 0
+
+
+cdef void rescale_gauges(Pack* pack, int index) noexcept nogil:
+    """Keep each gauge in range: scale it and all that it multiplies by one power of two, which changes no digit."""
+    cdef Task* task = &pack.task
+    cdef Py_ssize_t gauge, track, other
+    cdef int exponent
+    cdef double factor
+    for track in range(task.tracks):
+        gauge = task.gauges[track]
+        if gauge < 0:
+            continue
+        frexp(at(pack.y + gauge, index)[0], &exponent)
+        if abs(exponent - GAUGE_EXPONENT) < GAUGE_STRAY:
+            continue
+        factor = ldexp(1, GAUGE_EXPONENT - exponent)
+        at(pack.y + gauge, index)[0] *= factor
+        at(pack.slopes + gauge, index)[0] *= factor
+        for other in range(track, task.tracks):
+            if task.gauges[other] == gauge:
+                scale_track(pack, index, other, factor)
+
+
+cdef void scale_track(Pack* pack, int index, Py_ssize_t track, double factor) noexcept nogil:
+    cdef Lane* lane = &pack.lanes[index]
+    cdef Py_ssize_t k, number
+    at(pack.slopes + pack.task.tracked[track], index)[0] *= factor
+    for number in range(lane.history.first, lane.history.trial):
+        for k in range(TERMS):
+            record(&lane.history, number)[HEAD + TERMS * track + k] *= factor
+    for k in range(pack.task.reads):
+        if pack.task.read_plans[k].track == track:
+            sum_afresh(&lane.history, &lane.reads[k].cursor, lane.reads[k].place)
+            if k < pack.task.stepping:
+                freshen(pack, &pack.readers[k], lane.reads[k].place, index)

@@ -23,7 +23,7 @@ from __future__ import annotations
 import functools
 import importlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -31,14 +31,13 @@ from cepi.compiler import graph, machine
 from cepi.compiler.breaks import Breaks
 from cepi.compiler.derivatives import derivative
 from cepi.compiler.emit import Module, Scope
-from cepi.compiler.form import Convolved, NormalForm
-from cepi.compiler.graph import NUMBERS, STATE, TIME, ZERO, Node
+from cepi.compiler.form import NormalForm
+from cepi.compiler.graph import NUMBERS, TIME, ZERO, Node
 from cepi.solve.adaptive.schedule import LONGEST_PHASE, frequencies_of, landmarks_of
-from cepi.solve.adaptive.system import System, is_window, system
-from cepi.solve.past import in_the_past
+from cepi.solve.adaptive.system import system
+from cepi.solve.sweep.lane_system import LaneRead, LaneSystem, lane_system, switches
 
 BREAK, LANDMARK = -1, -2  # The actions that are not pulses, as in lanes_members.pxi.
-_MOST_READS = 64
 _MOST_INSTRUCTIONS = 30_000  # Beyond this, compiling the vector code would cost more than most sweeps save.
 
 
@@ -46,61 +45,47 @@ def lane_plan(
     form: NormalForm, variant: machine.Variant, kept: tuple[str, ...], fitted: tuple[str, ...]
 ) -> LanePlan | None:
     """The plan, or None for a model that the lanes do not cover. Use it through ``form.derived``."""
-    if form.densities or form.description.domain:
-        return None
-    parts = form.derived(system)
-    if len(parts.channels) > _MOST_READS or any(node.depends & STATE for node in _switches(parts.rates)):
-        return None
-    for index in parts.channels:
-        read = form.reads[index]
-        if isinstance(read, Convolved):
-            if not is_window(read):
-                return None
-        elif not parts.lags[index].is_constant or read.inputs[0].value[0] != "state":
-            return None
-    pasts = list(_pasts(form, parts).values())
-    if graph.leaves(pasts, "read") or _switches(pasts):
+    parts = form.derived(lane_system)
+    if parts is None:
         return None
     calls = graph.FUNCTIONS | {"table"}
     if sum(3 * variant.width if node.op in calls else 1 for node in graph.ordered(parts.rates)) > _MOST_INSTRUCTIONS:
         return None
-    return LanePlan(form, variant, kept, fitted)
+    return LanePlan(form, parts, variant, kept, fitted)
 
 
 class LanePlan:
     """The machine code, and the sizes and tables that go with it."""
 
     def __init__(
-        self, form: NormalForm, variant: machine.Variant, kept: tuple[str, ...], fitted: tuple[str, ...]
+        self,
+        form: NormalForm,
+        parts: LaneSystem,
+        variant: machine.Variant,
+        kept: tuple[str, ...],
+        fitted: tuple[str, ...],
     ) -> None:
         self.kernel = importlib.import_module(f"cepi._kernels.lanes_{variant.name}")
-        parts = form.derived(system)
-        outputs = dict(zip(form.outputs, parts.outputs, strict=False))
+        single = form.derived(system)
+        outputs = dict(zip(form.outputs, single.outputs, strict=False))
         shown, summarised = [outputs[name] for name in kept], [outputs[name] for name in fitted]
-        stepping = parts.stepping | {leaf.value[1] for leaf in graph.leaves(summarised, "read")}
-        order = sorted(parts.channels, key=lambda index: index not in stepping)
-        pasts = _pasts(form, parts)
-        tracked = list(pasts)
+        stepping = single.stepping | {leaf.value[1] for leaf in graph.leaves(summarised, "read")}
+        pasts, tracked = parts.pasts, list(parts.pasts)
 
         rows, numbers, completed = [], [], {}
-        for slot, index in enumerate(order):
-            read, channel, row = form.reads[index], parts.channels[index], graph.leaf("row", slot)
-            # The history ends where the step starts. What a lag of zero reads after that is in the stage itself.
-            if isinstance(read, Convolved):
-                near, far, weight = read.start, read.stop, read.weight
-                present = row + weight * graph.state(channel)
-                gain = 1 if graph.leaves([parts.rates[channel]], "read") or _switches([parts.rates[channel]]) else 2
-            else:
-                near, far, weight, present, gain = parts.lags[index], parts.lags[index], ZERO, graph.state(channel), 1
-            completed[graph.read(index)] = graph.select(graph.compare("eq", near, ZERO), present, row)
-            rows.append([tracked.index(channel), isinstance(read, Convolved), gain])
-            numbers += [near, far, weight]
+        for slot, index in enumerate(sorted(parts.reads, key=lambda index: index not in stepping)):
+            read = parts.reads[index]
+            completed[graph.read(index)] = _completed(read, graph.leaf("row", slot))
+            signal = [parts.rates[read.channel]]
+            smooths_twice = read.weight is not None and not graph.leaves(signal, "read") and not switches(signal)
+            rows.append([tracked.index(read.channel), read.weight is not None, 1 + smooths_twice])
+            numbers += [read.near, read.far, read.weight or ZERO]
 
         timing = _Timing(form, [*parts.rates, *summarised])
         self.breaks, self.landmarks, self.shared_numbers = timing.breaks, timing.landmarks, timing.shared_numbers
-        module = Module(len(form.number_symbols), variant)
+        module = Module(len(form.number_symbols) + 1, variant)  # With the initial time.
         functions = {"rates": parts.rates, "kept": shown, "fitted": summarised}
-        functions |= {f"pulse{number}": changes for number, changes in enumerate(parts.pulses)}
+        functions |= {f"pulse{number}": changes for number, changes in enumerate(single.pulses)}
         for name, nodes in functions.items():
             if nodes:
                 _add_vector_function(module, name, graph.substitute(nodes, completed), self.kernel.width)
@@ -123,9 +108,10 @@ class LanePlan:
         tables = {
             "reads": rows,
             "tracked": tracked,
+            "gauges": [parts.gauges.get(channel, -1) for channel in tracked],
             "actions": timing.actions,
             "guarded": [leaf.value[1] for leaf in form.guarded],
-            "pulses": [self.program.addresses[f"pulse{number}"] for number in range(len(parts.pulses))],
+            "pulses": [self.program.addresses[f"pulse{number}"] for number in range(len(single.pulses))],
         }
         self.tables = {name: np.array(table, dtype=np.intp) for name, table in tables.items()}
 
@@ -142,11 +128,11 @@ class _Timing:
         self.own = [time for jump in form.jumps for time in jump.times]
         self.actions = [number for number, jump in enumerate(form.jumps) for _ in jump.times]
         searched: dict[int, list[Node]] = {BREAK: [], LANDMARK: []}
-        for action, switches in (
-            (BREAK, [node for node in _switches(forcing) if node.depends & TIME]),
+        for action, nodes in (
+            (BREAK, [node for node in switches(forcing) if node.depends & TIME]),
             (LANDMARK, [node for node in landmarks_of(forcing) if node.depends & TIME]),
         ):
-            for switch in switches:
+            for switch in nodes:
                 if (time := _crossing(switch)) is None:
                     searched[action].append(switch)
                 else:
@@ -160,24 +146,20 @@ class _Timing:
         )
 
 
-def _switches(roots: Iterable[Node]) -> list[Node]:
-    return [node for node in graph.ordered(roots) if node.op in ("lt", "le", "floor", "table") and not node.is_constant]
+def _completed(read: LaneRead, row: Node) -> Node:
+    """The history ends where the step starts. What a lag of zero reads after that is in the stage itself."""
+    stage = graph.state(read.channel)
+    present = stage if read.weight is None else row + read.weight * stage
+    return graph.select(graph.compare("eq", read.near, ZERO), present, row) / read.gauge
 
 
 def _crossing(switch: Node) -> Node | None:
     """When a comparison that is linear in time changes."""
-    if switch.op not in ("lt", "le") or _switches(switch.args):
+    if switch.op not in ("lt", "le") or switches(switch.args):
         return None
     difference = switch.args[0] - switch.args[1]
     slope = derivative(difference, graph.time)
     return -graph.substitute([difference], {graph.time: ZERO})[0] / slope if slope.is_constant else None
-
-
-def _pasts(form: NormalForm, parts: System) -> dict[int, Node]:
-    """By channel, for those that the history holds: the tracks."""
-    return {
-        channel: form.derived(in_the_past, form.reads[index].inputs[0]) for index, channel in parts.channels.items()
-    }
 
 
 def _add_vector_function(module: Module, name: str, outputs: Sequence[Node], width: int) -> None:

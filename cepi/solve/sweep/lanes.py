@@ -67,7 +67,7 @@ def run_in_lanes(
         "series": np.array([sources[name] for name in wanted.summarised], np.intp),
         "written": np.array(list(rows), np.intp),
         "places": np.array(places, np.intp),
-        "constants": plan.program.constants(numbers),
+        "constants": plan.program.constants(np.append(numbers, times[0])),
         "shared_times": shared[order],
         "shared_actions": np.where(order < len(breaks), BREAK, LANDMARK).astype(np.intp),
         "times": np.concatenate([times, np.full(width, math.inf)]),

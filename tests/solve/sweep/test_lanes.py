@@ -114,6 +114,25 @@ def test_exponential_weights_and_long_chains_from_zero(simd):
     np.testing.assert_allclose(result["smoothed"], passed**2 * np.exp(-passed) / 2, rtol=1e-5)
 
 
+def test_windows_whose_weight_falls_exponentially(simd):
+    # Over this run the gauge would grow by exp(3000).
+    m = cepi.Model()
+    r, start = m.parameters(r=1, start=0)
+    (y,) = m.compartments(y=exp(0.01 * (cepi.t - 2000)))
+    mass = (exp(-(r + 0.01) * start) - exp(-(r + 0.01) * (start + 2))) / (r + 0.01)
+    (same,) = m.define(same=delay(y, cepi.Distribution(exp(-r * cepi.lag), start, start + 2)) / mass)
+    m.equation(y, 0.01 * same)
+    result = cepi.sweep(m, {"r": [-0.5, 0, 0.7, 10], "start": [0, 1.3]}, np.linspace(2000, 2300, 61))
+    assert result.stats["lanes"] == 8
+    for name in result:
+        np.testing.assert_allclose(result[name] / np.exp(0.01 * (result.t - 2000)), 1, rtol=1e-6)
+
+
+def test_protection_and_treatment():
+    table = {"beta": [0.04, 0.1, 0.3], "sigma": [3, 0, 1.1], "tau": [1, 3, 0.4], "k": [0.1, 0.5, 1]}
+    assert_like_single_runs(cepi.models.spitr(), table, 100, rtol=2e-6)
+
+
 def test_a_stiff_member_leaves_the_lanes():
     m = cepi.Model()
     (y,) = m.compartments(y=2 + cepi.cos(t))

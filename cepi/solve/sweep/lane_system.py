@@ -1,0 +1,109 @@
+"""A model's equations as the lanes kernel steps them: states, constant lags and windows of constant weight.
+
+A window whose weight falls like ``exp(-r lag)`` is brought to that form by a gauge: a further state that grows like
+``exp(r t)``. The signal is multiplied by the gauge, and the window's integral divided by it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from cepi.compiler import graph
+from cepi.compiler.derivatives import derivative
+from cepi.compiler.form import Convolved, NormalForm
+from cepi.compiler.graph import ONE, STATE, ZERO, Node
+from cepi.solve.adaptive.system import system
+from cepi.solve.past import in_the_past
+
+_MOST_READS = 64
+_GAUGE_START = graph.literal(2.0**200)  # So large that atol cannot loosen its control. As in lanes_reads.pxi.
+
+
+class LaneRead(NamedTuple):
+    channel: int
+    near: Node
+    far: Node
+    weight: Node | None  # Its formula at the lag 0; None for a lag.
+    gauge: Node  # The leaf of its gauge, or one.
+
+
+class LaneSystem(NamedTuple):
+    initial: list[Node]  # By state.
+    rates: list[Node]  # By channel: the states, and then the signals of the windows.
+    reads: dict[int, LaneRead]  # By index in the form.
+    pasts: dict[int, Node]  # By channel, for those that the history holds: the tracks.
+    gauges: dict[int, int]  # The gauge of each signal that has one.
+
+
+def start_time(form: NormalForm) -> Node:
+    """The initial time, as one more of the model's numbers."""
+    return graph.number(len(form.number_symbols))
+
+
+def switches(roots: Iterable[Node]) -> list[Node]:
+    return [node for node in graph.ordered(roots) if node.op in ("lt", "le", "floor", "table") and not node.is_constant]
+
+
+def lane_system(form: NormalForm) -> LaneSystem | None:
+    """None for a model that has no such form."""
+    if form.densities or form.description.domain:
+        return None
+    parts = form.derived(system)
+    if len(parts.channels) > _MOST_READS or any(node.depends & STATE for node in switches(parts.rates)):
+        return None
+    initial, rates = list(parts.initial), parts.rates[: len(parts.initial)]
+    decays: dict[int, Node] = {}
+    gauge_of = {ZERO: ONE}
+    for index in parts.channels:
+        read = form.reads[index]
+        if not isinstance(read, Convolved):
+            if not parts.lags[index].is_constant or read.inputs[0].value[0] != "state":
+                return None
+            continue
+        decay = _decay_rate(read.weight)
+        if decay is None or read.stop is graph.literal(math.inf):
+            return None
+        decays[index] = decay
+        if decay not in gauge_of:
+            gauge_of[decay] = graph.state(len(rates))
+            rates.append(decay * gauge_of[decay])
+            initial.append(_GAUGE_START)
+
+    reads, pasts, gauges = {}, {}, {}
+    signals: dict[tuple[int, Node], int] = {}
+    for index, channel in parts.channels.items():
+        read = form.reads[index]
+        past = form.derived(in_the_past, read.inputs[0])
+        if not isinstance(read, Convolved):
+            reads[index], pasts[channel] = LaneRead(channel, parts.lags[index], parts.lags[index], None, ONE), past
+            continue
+        decay, gauge = decays[index], gauge_of[decays[index]]
+        signal = signals.setdefault((channel, decay), len(rates))
+        if signal == len(rates):
+            rates.append(parts.rates[channel] * gauge)
+            pasts[signal] = past
+            if gauge is not ONE:
+                pasts[signal] *= _GAUGE_START * graph.call("exp", decay * (graph.time - start_time(form)))
+                gauges[signal] = gauge.value[1]
+        weight = graph.substitute([read.weight], {graph.lag: ZERO})[0]
+        reads[index] = LaneRead(signal, read.start, read.stop, weight, gauge)
+    if graph.leaves(pasts.values(), "read") or switches(pasts.values()):
+        return None
+    return LaneSystem(initial, rates, reads, pasts, gauges)
+
+
+def _decay_rate(weight: Node) -> Node | None:
+    """r, if the weight is a constant times exp(-r lag)."""
+    if weight.is_constant:
+        return ZERO
+    if weight.op == "exp":
+        slope = derivative(weight.args[0], graph.lag)
+        return -slope if slope.is_constant and not switches([weight]) else None
+    if weight.op not in ("mul", "div", "neg"):
+        return None
+    rates = [rate for rate in map(_decay_rate, weight.args) if rate is not None]
+    if len(rates) < len(weight.args):
+        return None
+    return rates[0] - rates[1] if weight.op == "div" else graph.total(rates)
