@@ -14,7 +14,6 @@ from cepi.solve.sweep.cluster import CHUNKS_PER_THREAD
 
 DELAYS, TIMES = np.linspace(0, 30, 256), np.linspace(0, 200, 2001)
 SQIR, SIR = cepi.models.sqir(**SQIR_START), cepi.models.sir(S=0.99, I=0.01, R=0, gamma=0.2, mu=0)
-STATES = list(SQIR_START)
 CHECKED = slice(None, None, 5)
 
 
@@ -89,7 +88,7 @@ def error_of_i(values):
 
 
 def in_lanes(**options):
-    return cepi.sweep(SQIR, {"T": DELAYS}, TIMES, keep=STATES, **options)["I"]
+    return cepi.sweep(SQIR, {"T": DELAYS}, TIMES, **options)["I"]
 
 
 def in_a_loop():
@@ -150,7 +149,7 @@ def test_dask_chunk(race, client, contender):
 
 @pytest.mark.parametrize("contender", ["cepi", "two threads"])
 def test_dask_trajectories(race, client, contender):
-    """The first workload on two workers, which send 16 MB back."""
+    """The first workload on two workers, which send 20 MB back."""
     options = {"client": client} if contender == "cepi" else {"threads": 2}
     race("sweep on Dask", contender, lambda: in_lanes(**options), error_of_i, 1e-6, rounds=10)
 

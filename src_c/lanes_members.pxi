@@ -155,7 +155,7 @@ cdef bint open_reads(Pack* pack, int index, const double* numbers) noexcept nogi
         if echoes > MOST_ECHOES:
             break
         lane.highest_order += 1
-    return shortest > 1e3 * blur(lane, span)
+    return smaller(shortest, task.closes - task.opens) > 1e4 * blur(lane, span)     # Or breaks would run together.
 
 
 cdef void take_constants(Pack* pack, int index) noexcept nogil:

@@ -33,7 +33,8 @@ cdef inline vec walk(
         for row in range(count):
             share = (times[row] - head[START]) * head[PACE]
             value = terms[0] + share * (terms[1] + share * (terms[2] + share * terms[3]))
-            values[row] = if_less(begins, times[row], (passed if integrates else head[HEAD]) + share * value, values[row])
+            value = (passed if integrates else head[HEAD]) + share * value
+            values[row] = if_less(begins, times[row], value, values[row])
         if not lanes_less(head[END], times[count - 1]):
             break
         begins = head[END]      # In a lane that has arrived, no time is later than that.

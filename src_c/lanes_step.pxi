@@ -1,5 +1,8 @@
 # One trial step of all lanes, by the method and the error control of a single run.
 
+cdef double DENSE_ERROR = 5     # Within a step, the integral of a signal errs by up to this many times its estimate.
+
+
 cdef inline vec weighted(const double* weights, const vec* k, Py_ssize_t w, int count) noexcept nogil:
     cdef vec total = weights[0] * k[0]
     cdef int j
@@ -53,7 +56,7 @@ cdef inline vec trial_step(Pack* pack, vec h) noexcept nogil:
             scale = task.relative * vmax(vabs(pack.y[i]), vabs(pack.stage[w + i])) + (task.absolute + TINY)
         else:
             scale = task.relative * vmax(vabs(k[i]), vabs(k[6 * w + i])) + task.absolute
-            scale = TINY + (SIGNAL_SHARE / EXPLICIT_SHARE) * vmax(h, pack.spans[i]) * scale
+            scale = TINY + (SIGNAL_SHARE / EXPLICIT_SHARE / DENSE_ERROR) * vmax(h, pack.spans[i]) * scale
         if pack.young:
             scale *= allowance(pack, i, h)
         piece[0], piece[1], piece[4] = pack.y[i], first, leading

@@ -24,6 +24,9 @@ from cepi.solve.sweep.workers import Report, share_out
 
 Array = NDArray[np.float64]
 
+_PROBES = 100
+_GOLDEN = 0.6180339887498949  # Its multiples keep out of step with any grid.
+
 
 @dataclass(eq=False)
 class Job:
@@ -64,17 +67,29 @@ class Job:
                 beyond[key] = 0.0 if name in form.densities and kind != "peak_time" else np.nan
         return Harvest(count, self.shapes(), beyond)
 
-    def run(self, members: Members, harvest: Harvest, progress: Report, skip: Container[int] = ()) -> None:
-        """Fill the harvest, but for the members in `skip`."""
+    def run(
+        self, members: Members, harvest: Harvest, progress: Report, skip: Container[int] = (), whole: bool = False
+    ) -> None:
+        """Fill the harvest, but for the members in `skip`. `whole` says that these are all the members of a sweep."""
         run_in_lanes(self.model, members, self.times, self.options, self.wanted, harvest, self.threads, progress)
         left, count = np.flatnonzero(~harvest.in_lanes), members.count
 
         def singly(start: int, stop: int, report: Report) -> None:
             if (member := int(left[start])) not in skip:
-                self.store(harvest, member, self.attempt(members, member, report))
+                outcome = self.attempt(members, member, report)
+                if whole and start == 0 and len(left) == count:
+                    self.raise_if_common(outcome.error, members, report)
+                self.store(harvest, member, outcome)
 
         if len(left):
             share_out(singly, len(left), 1, self.threads, lambda share: progress(1 - (1 - share) * len(left) / count))
+
+    def raise_if_common(self, error: CepiError | None, members: Members, report: Report) -> None:
+        """What a method refuses in the same words for members all over the sweep is the caller's error."""
+        if isinstance(error, ModelError):
+            spread = {int(members.count * (k * _GOLDEN % 1)) for k in range(_PROBES)}
+            if all(str(self.attempt(members, member, report).error) == str(error) for member in spread):
+                raise error
 
     def attempt(self, members: Members, member: int, report: Report, threads: int = 1) -> Outcome:
         """Run one member as `simulate` would."""

@@ -131,7 +131,7 @@ def _gather(job: Job, members: Members, client: Any, chunk_threads: int, bar: Pr
     if client is None:
         for member, outcome in pilot.items():
             job.store(harvest, member, outcome)
-        job.run(members, harvest, bar, pilot.keys())
+        job.run(members, harvest, bar, pilot.keys(), whole=True)
     else:
         _on_cluster(client, dataclasses.replace(job, threads=chunk_threads), members, harvest, bar)
     return harvest
@@ -152,6 +152,8 @@ def _pilot(job: Job, members: Members, bar: Progress) -> dict[int, Outcome]:
     tried: dict[int, Outcome] = {}
     for member in range(members.count):
         outcome = tried[member] = job.attempt(members, member, lambda share: bar(0.0), job.threads)
+        if member == 0:
+            job.raise_if_common(outcome.error, members, lambda share: bar(0.0))
         solution = outcome.solution or getattr(outcome.error, "solution", None)
         if solution is not None:
             axes = {"age": solution.age, "x": solution.x, "y": solution.y}

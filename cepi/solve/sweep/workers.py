@@ -6,7 +6,10 @@ import itertools
 import threading
 from collections.abc import Callable
 
+from cepi.solve.threads import available_threads
+
 Report = Callable[[float], None]
+_MOST_THREADS = 64  # Unless there are more processors.
 _PATIENCE = 0.1  # Seconds between looks at the other threads.
 
 
@@ -20,7 +23,7 @@ def share_out(work: Callable[[int, int, Report], None], count: int, size: int, t
     `work` calls `report` now and then with the share of its run that is done. If any thread fails, or Ctrl-C is
     pressed, `report` raises in the others, and the first exception is passed on once they have stopped.
     """
-    threads = min(threads, -(-count // size))
+    threads = min(threads, -(-count // size), max(_MOST_THREADS, available_threads()))
     starts, lock = itertools.count(0, size), threading.Lock()
     done = [0.0] * threads
     errors: list[BaseException] = []

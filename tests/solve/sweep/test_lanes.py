@@ -49,6 +49,18 @@ def test_a_window_from_zero_with_either_history(simd):
         np.testing.assert_allclose(result["mean"][2], mean(times), atol=1e-6)
 
 
+def test_a_window_meets_the_tolerance_when_it_alone_limits_the_step():
+    m = cepi.Model()
+    (y,) = m.compartments(y=1)
+    (length,) = m.parameters(length=1)
+    m.equation(y, 1)
+    m.define(mean=delay(y**4, cepi.Uniform(50, 50 + length)))
+    lengths = np.array([[0.01], [1], [30]])
+    result = cepi.sweep(m, {"length": lengths[:, 0]}, 600)
+    newest = result.t[200:] - 49
+    np.testing.assert_allclose(result["mean"][:, 200:], (newest**5 - (newest - lengths) ** 5) / 5 / lengths, rtol=1e-6)
+
+
 def test_a_history_that_is_a_formula(simd):
     # With these rates, exp(r t) solves the equation for all time.
     m = cepi.Model()

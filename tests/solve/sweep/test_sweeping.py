@@ -107,7 +107,7 @@ def test_the_warnings_of_members_become_one():
         ({"beta": [1]}, {"summaries": "peak", "window": (5, 11)}, "within the run"),
         ({"beta": [1]}, {"threads": 0}, "threads"),
         ({"beta": [1]}, {"client": "cluster"}, "Client"),
-        ({"beta": [1, 2]}, {"method": "euler"}, "dt"),
+        ({"beta": np.ones(10**6)}, {"summaries": "final", "method": "euler"}, "dt"),
         ({"beta": np.ones(10**5), "gamma": np.ones(10**4)}, {}, "GB of memory.*summaries"),
         (dict.fromkeys(["beta", "gamma", "S", "I", "R"], np.ones(10**5)), {"summaries": "peak"}, "fewer summaries"),
     ],
