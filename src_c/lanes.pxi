@@ -106,7 +106,7 @@ cdef size_t lay_out(Pack* pack, size_t start) noexcept nogil:
     cdef size_t* spot = &start
     cdef int index
     pack.constants = <vec*>carve(spot, task.constants * sizeof(vec))
-    pack.y, pack.stage, pack.slopes = <vec*>carve(spot, w), <vec*>carve(spot, 2 * w), <vec*>carve(spot, 7 * w)
+    pack.y, pack.stage, pack.slopes = <vec*>carve(spot, w), <vec*>carve(spot, 2 * w), <vec*>carve(spot, SLOPES * w)
     pack.pieces = <vec*>carve(spot, TERMS * (w + task.fitted * sizeof(vec)))
     pack.ratios, pack.scale, pack.spans = <vec*>carve(spot, w), <vec*>carve(spot, w), <vec*>carve(spot, w)
     pack.born, pack.highest, pack.rises = <vec*>carve(spot, w), <vec*>carve(spot, w), <vec*>carve(spot, w)

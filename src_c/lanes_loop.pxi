@@ -28,6 +28,7 @@ cdef Fate review(Pack* pack, int index, double h, double error) noexcept nogil:
     cdef double now = at(&pack.t, index)[0], to_go = (pack.task.end - now) / h
     at(&pack.credit, index)[0] = REVIEW_EVERY
     lane.reviews += 1
+    note_heights(pack, index)
     if h > 10 * at(&pack.youth, index)[0]:
         grow_up(pack, index)
     if pack.task.kept:
@@ -89,7 +90,7 @@ cdef inline void accept(Pack* pack, vec error, vec end, vec h) noexcept nogil:
     for i in range(pack.task.states):
         pack.y[i] = if_less(error, one, pack.stage[w + i], pack.y[i])
     for i in range(w):
-        pack.slopes[i] = if_less(error, one, pack.slopes[6 * w + i], pack.slopes[i])
+        pack.slopes[SLOPES * i] = if_less(error, one, pack.slopes[SLOPES * i + 6], pack.slopes[SLOPES * i])
 
 
 cdef double share_done(Pack* pack) noexcept nogil:

@@ -7,6 +7,7 @@ cdef enum Fate:
     HANDED_OVER
 
 cdef double MOST_ECHOES = 100       # Of one break. Beyond that the weakest are left to the error control.
+cdef double NEAR_UNDERFLOW = 1e-280
 cdef double NARROWEST_WINDOW = 1e-6     # As a share of the times involved: its integral is a difference.
 
 
@@ -69,6 +70,7 @@ cdef Fate restart(Pack* pack, int index, Py_ssize_t order) noexcept nogil:
     for i in range(task.states):
         if not isfinite(at(pack.y + i, index)[0]):
             return HANDED_OVER
+    note_heights(pack, index)
     if order == 0 and suspect_lanes(pack) >> index & 1:
         return HANDED_OVER
     at(&pack.counting, index)[0] = task.opens <= due < task.closes
@@ -92,22 +94,32 @@ cdef Fate restart(Pack* pack, int index, Py_ssize_t order) noexcept nogil:
     if order <= 2:
         lane.refusals = 0
     read_now(pack, index, at(&pack.early, index)[0])
-    task.rates(&pack.early, pack.constants, pack.y, pack.rows, pack.probe)
+    task.rates(&pack.early, pack.constants, pack.y, pack.rows, pack.slopes + 1)    # Free between two steps.
     for i in range(task.channels):
-        at(pack.slopes + i, index)[0] = at(pack.probe + i, index)[0]
+        at(pack.slopes + SLOPES * i, index)[0] = at(pack.slopes + SLOPES * i + 1, index)[0]
     return GOING
+
+
+cdef void note_heights(Pack* pack, int index) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(pack.task.shown):
+        at(pack.highest + i, index)[0] = larger(at(pack.highest + i, index)[0], at(pack.y + i, index)[0])
 
 
 cdef inline unsigned suspect_lanes(Pack* pack) noexcept nogil:
     """Those in which a state that has a flow is negative, or any is about to underflow. A single run will say so."""
     cdef unsigned lanes = 0
     cdef Py_ssize_t k, i
+    cdef vec lowest = pack.y[0]
+    for i in range(1, pack.task.shown):
+        lowest = vmin(lowest, pack.y[i])
+    if not lanes_less(lowest, splat(NEAR_UNDERFLOW)):
+        return 0
     for k in range(pack.task.guarded):
         i = pack.task.guarded_states[k]
-        pack.highest[i] = vmax(pack.highest[i], pack.y[i])
         lanes |= lanes_less(pack.y[i], -0.5 * (pack.task.rtol * pack.highest[i] + pack.task.atol) - UNDERFLOW)
     for i in range(pack.task.shown if pack.task.atol == 0 else 0):
-        lanes |= lanes_less(vabs(pack.y[i]), splat(1e-280)) & lanes_less(splat(0), vabs(pack.y[i]))
+        lanes |= lanes_less(vabs(pack.y[i]), splat(NEAR_UNDERFLOW)) & lanes_less(splat(0), vabs(pack.y[i]))
     return lanes
 
 
@@ -229,5 +241,5 @@ cdef double first_step(Pack* pack, int index) noexcept nogil:
     for i in range(task.states):
         size = fabs(at(pack.y + i, index)[0])
         if size != 0:
-            h = smaller(share * (size + task.atol / task.rtol) / fabs(at(pack.slopes + i, index)[0]), h)
+            h = smaller(share * (size + task.atol / task.rtol) / fabs(at(pack.slopes + SLOPES * i, index)[0]), h)
     return larger(h, 1e3 * blur(&pack.lanes[index], task.start))

@@ -30,6 +30,7 @@ ctypedef void (*VectorRates)(
 
 
 cdef enum:
+    SLOPES = 7          # Of a step. They lie side by side, so that their offsets are constants.
     STAGE_ROWS = 5      # The distinct times within a step. Each has a row of reads.
     SAMPLES = 6         # Of a function to fit: five for a quartic, and one to check it.
     SMOOTH = 6          # A jump in this derivative, or a higher one, is no break.
@@ -153,13 +154,13 @@ cdef struct Pack:
     vec* y
     vec* rises                  # By channel, over the trial step.
     vec* stage                  # Two rows: the last stage but one, and the end of the trial.
-    vec* slopes                 # Seven rows.
+    vec* slopes                 # By channel and stage.
     vec* pieces                 # The trial step's quartics, by channel and then by fitted definition.
     vec* ratios                 # By channel: the error over its scale.
     vec* scale
     vec* spans                  # By channel: the time over which a signal is averaged.
     vec* born                   # By channel: when it was last zero, while `youth` is positive.
-    vec* highest                # By state.
+    vec* highest                # By state, at the breaks and reviews so far.
     vec* rows                   # Of reads.
     vec* tallies                # By series and summary.
     vec* samples

@@ -137,7 +137,7 @@ cdef void rescale_gauges(Pack* pack, int index) noexcept nogil:
             continue
         factor = ldexp(1, GAUGE_EXPONENT - exponent)
         at(pack.y + gauge, index)[0] *= factor
-        at(pack.slopes + gauge, index)[0] *= factor
+        at(pack.slopes + SLOPES * gauge, index)[0] *= factor
         for other in range(track, task.tracks):
             if task.gauges[other] == gauge:
                 scale_track(pack, index, other, factor)
@@ -146,7 +146,7 @@ cdef void rescale_gauges(Pack* pack, int index) noexcept nogil:
 cdef void scale_track(Pack* pack, int index, Py_ssize_t track, double factor) noexcept nogil:
     cdef Lane* lane = &pack.lanes[index]
     cdef Py_ssize_t k, number
-    at(pack.slopes + pack.task.tracked[track], index)[0] *= factor
+    at(pack.slopes + SLOPES * pack.task.tracked[track], index)[0] *= factor
     for number in range(lane.history.first, lane.history.trial):
         for k in range(TERMS):
             record(&lane.history, number)[HEAD + TERMS * track + k] *= factor

@@ -3,11 +3,11 @@
 cdef double DENSE_ERROR = 5     # Within a step, the integral of a signal errs by up to this many times its estimate.
 
 
-cdef inline vec weighted(const double* weights, const vec* k, Py_ssize_t w, int count) noexcept nogil:
+cdef inline vec weighted(const double* weights, const vec* k, int count) noexcept nogil:
     cdef vec total = weights[0] * k[0]
     cdef int j
     for j in range(1, count):
-        total += weights[j] * k[j * w]
+        total += weights[j] * k[j]
     return total
 
 
@@ -17,17 +17,18 @@ cdef inline void take_stage(Pack* pack, int stage, vec h, const vec* times) noex
     cdef vec* state = pack.stage + (w if stage == 6 else 0)
     cdef vec* rises = pack.rises
     cdef const vec* y = pack.y
-    cdef vec* k = pack.slopes
+    cdef const vec* k = pack.slopes
     cdef vec step_rise, newest = h * STAGES[stage][stage - 1]
     for i in range(w):
         if stage == 1:
-            state[i] = y[i] + newest * k[i]
+            state[i] = y[i] + newest * k[0]
         elif stage < 6:
-            state[i] = y[i] + h * weighted(STAGES[stage], k + i, w, stage - 1) + newest * k[(stage - 1) * w + i]
+            state[i] = y[i] + h * weighted(STAGES[stage], k, stage - 1) + newest * k[stage - 1]
         else:
-            step_rise = h * weighted(STAGES[6], k + i, w, 5) + newest * k[5 * w + i]
+            step_rise = h * weighted(STAGES[6], k, 5) + newest * k[5]
             rises[i], state[i] = step_rise, y[i] + step_rise
-    pack.task.rates(times + row, pack.constants, state, pack.rows + row * pack.task.reads, k + stage * w)
+        k += SLOPES
+    pack.task.rates(times + row, pack.constants, state, pack.rows + row * pack.task.reads, pack.slopes + stage)
 
 
 cdef inline vec trial_step(Pack* pack, vec h) noexcept nogil:
@@ -50,12 +51,12 @@ cdef inline vec trial_step(Pack* pack, vec h) noexcept nogil:
     cdef vec* piece = pack.pieces
     cdef vec error, scale, step_rise, first, last, leading, worst = splat(1e-30), total = splat(0)
     for i in range(w):
-        error, leading = h * weighted(ERRORS, k + i, w, 7), h * weighted(QUARTIC, k + i, w, 7)
-        step_rise, first, last = pack.rises[i], h * k[i], h * k[6 * w + i]
+        error, leading = h * weighted(ERRORS, k, SLOPES), h * weighted(QUARTIC, k, SLOPES)
+        step_rise, first, last = pack.rises[i], h * k[0], h * k[6]
         if i < task.states:
             scale = task.relative * vmax(vabs(pack.y[i]), vabs(pack.stage[w + i])) + (task.absolute + TINY)
         else:
-            scale = task.relative * vmax(vabs(k[i]), vabs(k[6 * w + i])) + task.absolute
+            scale = task.relative * vmax(vabs(k[0]), vabs(k[6])) + task.absolute
             scale = TINY + (SIGNAL_SHARE / EXPLICIT_SHARE / DENSE_ERROR) * vmax(h, pack.spans[i]) * scale
         if pack.young:
             scale *= allowance(pack, i, h)
@@ -63,6 +64,7 @@ cdef inline vec trial_step(Pack* pack, vec h) noexcept nogil:
         piece[2] = 3.0 * step_rise - 2.0 * first - last + leading
         piece[3] = first + last - 2.0 * (step_rise + leading)
         piece += TERMS
+        k += SLOPES
         pack.scale[i], pack.ratios[i] = scale, vabs(error) / scale
         worst = vmax(worst, pack.ratios[i])
         total += error + scale
@@ -70,7 +72,7 @@ cdef inline vec trial_step(Pack* pack, vec h) noexcept nogil:
 
 
 cdef inline vec size_now(const Pack* pack, Py_ssize_t channel) noexcept nogil:
-    return vabs(pack.y[channel] if channel < pack.task.states else pack.slopes[channel])
+    return vabs(pack.y[channel] if channel < pack.task.states else pack.slopes[SLOPES * channel])
 
 
 cdef vec allowance(Pack* pack, Py_ssize_t channel, vec h) noexcept nogil:
@@ -112,6 +114,6 @@ cdef double stiffness(Pack* pack, int index) noexcept nogil:
     cdef vec slopes = splat(0), states = splat(1e-30), weight
     for i in range(pack.task.states):
         weight = splat(1) / pack.scale[i]
-        slopes += vabs(pack.slopes[6 * w + i] - pack.slopes[5 * w + i]) * weight
+        slopes += vabs(pack.slopes[SLOPES * i + 6] - pack.slopes[SLOPES * i + 5]) * weight
         states += vabs(pack.stage[w + i] - pack.stage[i]) * weight
     return at(&slopes, index)[0] / at(&states, index)[0]

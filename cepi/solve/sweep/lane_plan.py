@@ -37,7 +37,8 @@ from cepi.solve.adaptive.schedule import LONGEST_PHASE, frequencies_of, landmark
 from cepi.solve.adaptive.system import system
 from cepi.solve.sweep.lane_system import LaneRead, LaneSystem, lane_system, switches
 
-BREAK, LANDMARK = -1, -2  # The actions that are not pulses, as in lanes_members.pxi.
+BREAK, LANDMARK = -1, -2  # The actions that are not pulses, as in lanes_pack.pxi.
+_SLOPES = 7  # The vectors from one channel's rate to the next, as in lanes_pack.pxi.
 _MOST_INSTRUCTIONS = 30_000  # Beyond this, compiling the vector code would cost more than most sweeps save.
 
 
@@ -88,7 +89,8 @@ class LanePlan:
         functions |= {f"pulse{number}": changes for number, changes in enumerate(single.pulses)}
         for name, nodes in functions.items():
             if nodes:
-                _add_vector_function(module, name, graph.substitute(nodes, completed), self.kernel.width)
+                stride = _SLOPES if name == "rates" else 1
+                _add_vector_function(module, name, graph.substitute(nodes, completed), self.kernel.width, stride)
         levels = [past if past.is_constant else ZERO for past in pasts.values()]
         module.rates("begin", [*parts.initial, *levels, *numbers, *timing.own, timing.longest_step], cold=True)
         if not all(past.is_constant for past in pasts.values()):
@@ -162,7 +164,7 @@ def _crossing(switch: Node) -> Node | None:
     return -graph.substitute([difference], {graph.time: ZERO})[0] / slope if slope.is_constant else None
 
 
-def _add_vector_function(module: Module, name: str, outputs: Sequence[Node], width: int) -> None:
+def _add_vector_function(module: Module, name: str, outputs: Sequence[Node], width: int, stride: int) -> None:
     function = module.function(name, {"time": "ptr", "c": "ptr", "state": "ptr", "row": "ptr", "out": "ptr noalias"})
 
     def resolve(scope: Scope, node: Node) -> str | None:
@@ -171,4 +173,4 @@ def _add_vector_function(module: Module, name: str, outputs: Sequence[Node], wid
     scope = function.scope(resolve, width)
     scope.constant = lambda slot: scope.load("%c", width * slot)
     for index, output in enumerate(outputs):
-        scope.store("%out", width * index, scope.value(output))
+        scope.store("%out", width * stride * index, scope.value(output))
