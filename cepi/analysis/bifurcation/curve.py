@@ -22,7 +22,7 @@ from cepi.numerics.continuation import Point
 _FIRST, _SECOND = -3, -2  # The parameters' places among the unknowns.
 _LONGEST_STEP = 0.25
 _MOST_STEPS = 1000
-_POINTS_SHOWN = 30  # The fewest across the curve's extent in either parameter.
+_POINTS_SHOWN = 16  # The fewest across the curve's extent in either parameter.
 _FAR = 100  # How many times its starting size the first parameter may move, unless it is given a range.
 _SLOWEST = math.log(1e-3)  # Of the frequency, against the start: there the pair is about to become real.
 
@@ -54,8 +54,8 @@ def hopf_curve(
     Examples
     --------
     >>> import cepi
-    >>> point = cepi.hopf_points(cepi.endemic(cepi.models.sqir()), "T", (0, 10))[0]
-    >>> round(float(cepi.hopf_curve(point, "q", (60, 90))["q"].min()), 5)
+    >>> point = cepi.hopf_points(cepi.endemic(cepi.models.sqir()), "T", (3, 4.2))[0]
+    >>> round(float(cepi.hopf_curve(point, "q", (70, 75))["q"].min()), 5)
     71.89536
     """
     model = simple_point(point, "hopf_curve").equilibrium.model
@@ -108,7 +108,7 @@ def _widest(point: HopfPoint) -> Varied:
 
 def _traced(equations: HopfEquations, start: Point, limits: dict) -> tuple[list[Point], bool]:
     """Points in one direction, with the turns in each parameter among them, and whether they come back."""
-    points, length, stalls = [start], 0.03, 0
+    points, length, stalls = [start], 0.05, 0
     if any(start.u[index] == ends[int(start.tangent[index] > 0)] for index, ends in limits.items()):
         return points, False
     for _ in range(_MOST_STEPS):
@@ -121,7 +121,9 @@ def _traced(equations: HopfEquations, start: Point, limits: dict) -> tuple[list[
         scales = equations.scales(last.u)
         turns = filter(None, (continuation.turning_point(equations, last, new, index) for index in (_FIRST, _SECOND)))
         points += [*sorted(turns, key=lambda turn: float(np.linalg.norm((turn.u - last.u) / scales))), new]
-        stalls = stalls + 1 if np.abs(continuation.unit(new.tangent / scales)[_FIRST:-1]).max() < 1e-5 else 0
+        heading = continuation.unit(new.tangent / scales)
+        # Only the state moves, as it vanishes or blows up. A falling frequency has a limit of its own.
+        stalls = stalls + 1 if np.abs(heading[_FIRST:-1]).max() < 1e-5 and heading[-1] > -0.9 else 0
         if at_limit or closed or stalls > 1:
             return points, closed
     if not equations.family.at_boundary(points[-1].u[:-1]):

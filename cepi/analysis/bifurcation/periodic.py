@@ -24,7 +24,7 @@ _MOST_UNKNOWNS = 3000  # The matrix is dense, and one factorisation should take 
 _MOST_ARCS = 400
 _FIRST_STEP, _LONGEST_STEP = 0.02, 0.5
 _UNBOUNDED = 1e6  # In units of the amplitude at which the rates stop being nearly linear.
-_ORBITS_SHOWN = 24  # The fewest across the branch's extent in the parameter.
+_ORBITS_SHOWN = 16  # The fewest across the branch's extent in the parameter.
 
 
 def cycles(point: HopfPoint, bounds: tuple[float, float], *, rtol: float = 1e-8) -> CycleBranch:
@@ -64,6 +64,12 @@ def cycles(point: HopfPoint, bounds: tuple[float, float], *, rtol: float = 1e-8)
     if not (isinstance(rtol, Real) and 1e-12 <= rtol <= 1e-2):
         raise ModelError(f"rtol is {rtol!r}, but cycles needs 1e-12 <= rtol <= 0.01.")
     parameter = varied(model, point.parameter, bounds)
+    above = point.supercritical == (point.direction > 0)
+    if point.supercritical is not None and point.value == parameter.reach[above]:
+        raise ModelError(
+            f"the cycles start {'above' if above else 'below'} {parameter.name} = {point.value:.10g}, outside the "
+            f"range {bounds!r}. Widen the range on that side."
+        )
     equations, start = _at_birth(point, SteadyFamily(point.equilibrium, [parameter]), rtol)
     if equations.count * _FEWEST_NODES > _MOST_UNKNOWNS:
         most = _MOST_UNKNOWNS // _FEWEST_NODES

@@ -70,12 +70,20 @@ def hopf_points(equilibrium: Equilibrium, parameter: str, bounds: tuple[float, f
     for stretch in pieces:
         for zero in _crossings(stretch):
             u = _polished(equations, stretch, zero)
-            if u is not None and all(np.abs((u - other) / equations.scales(u)).max() > _SAME for other in found):
+            if u is not None and not any(_alike(equations, u, other, 0) for other in found):
                 found.append(u)
     slack = 1e-12 * (moving.high - moving.low)
     inside = [u for u in found if moving.low - slack <= u[-2] <= moving.high + slack]
-    points = [hopf_point(equations, u) for u in sorted(inside, key=lambda u: u[-2])]
+    # Through a pitchfork the branch runs on into its mirror image, which has the same points again.
+    inside.sort(key=lambda u: float(np.linalg.norm((u[:-1] - family.start) / family.scales(family.start))))
+    once = [u for k, u in enumerate(inside) if not any(_alike(equations, u, other, -2) for other in inside[:k])]
+    points = [hopf_point(equations, u) for u in sorted(once, key=lambda u: u[-2])]
     return HopfPoints(points, family, branch)
+
+
+def _alike(equations: HopfEquations, u: NDArray, other: NDArray, first: int) -> bool:
+    """Whether two solutions agree in the unknowns from `first` on."""
+    return bool((np.abs(u - other) <= _SAME * equations.scales(u))[first:].all())
 
 
 def _crossings(stretch: Stretch) -> list[Zero]:

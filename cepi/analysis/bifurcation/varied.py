@@ -28,7 +28,7 @@ class Varied(NamedTuple):
     def scale(self, value: float) -> float:
         """A change that is large. Near zero it shrinks, so that a range over many decades is seen in all of them."""
         width = self.reach[1] - self.reach[0]
-        return min(width, 4 * abs(value) + 1e-3 * width)
+        return max(min(width, 4 * abs(value) + 1e-3 * width), abs(value) / 4)
 
     def nudge(self, value: float, share: float = 1e-7) -> float:
         """A small step for a difference quotient, towards the inside of the range."""

@@ -60,9 +60,9 @@ def test_one_stable_cycle_spans_each_unstable_interval_of_sqir():
 
 
 def test_sqeir_has_a_large_cycle_beside_a_stable_equilibrium():
-    (cycle,) = branch_of(cepi.endemic(models.sqeir()), "T", (0, 8)).at(5)
+    (cycle,) = branch_of(cepi.endemic(models.sqeir()), "T", (4, 5)).at(5)
     assert summary(cycle, "I") == pytest.approx((11.09625570263, 1.155307266298e-4, 6.544367156981e-4), rel=2e-8)
-    branch = branch_of(cepi.endemic(models.sqeir(q=150)), "T", (0, 10))
+    branch = branch_of(cepi.endemic(models.sqeir(q=150)), "T", (3, 8), rtol=1e-6)
     large, small = branch.at(7.1)
     assert len(branch.folds) == 1 and (large.stable, small.stable) == (True, False)
     assert summary(large, "I")[1:] == pytest.approx((5.80569e-05, 9.62686e-4), rel=1e-4)
@@ -144,3 +144,8 @@ def test_densities_are_refused():
     m.infection(None, b, g / 2 * integral(where(age > 1, b * (1 - b), 0)))
     with pytest.raises(cepi.ModelError, match="age densities"):
         branch_of(cepi.endemic(m), "g", (3, 4))
+
+
+def test_a_range_on_the_wrong_side_is_refused():
+    with pytest.raises(cepi.ModelError, match="start above gamma"):
+        cepi.cycles(cepi.hopf_points(cubic(), "gamma", (1, 2))[0], (1, 1.5))

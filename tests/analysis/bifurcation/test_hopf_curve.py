@@ -33,8 +33,8 @@ def test_a_loop_closes_with_exact_extremes_and_its_coefficient():
 
 @pytest.mark.parametrize(("build", "least"), [(models.sqir, 71.89535557003), (models.sqeir, 84.86021364071)])
 def test_the_weakest_response_that_makes_waves(build, least):
-    points = cepi.hopf_points(cepi.endemic(build()), "T", (0, 8))
-    curve = cepi.hopf_curve(points[0], "q", (60, 110))
+    points = cepi.hopf_points(cepi.endemic(build()), "T", (2, 8))
+    curve = cepi.hopf_curve(points[0], "q", (60, build().values["q"] + 1))
     assert curve["q"].min() == pytest.approx(least, rel=1e-10)
     again = curve.at(build().values["q"])
     assert [(p.value, p.lyapunov) for p in again] == [pytest.approx((p.value, p.lyapunov), rel=1e-8) for p in points]
@@ -43,7 +43,7 @@ def test_the_weakest_response_that_makes_waves(build, least):
 def test_the_longest_latency_that_allows_waves_at_a_fixed_r0():
     model = models.sqeir(q=75, eta=365)
     model = model.replace(beta=60.03125 * (1 + model["mu"] / model["eta"]))
-    curve = cepi.hopf_curve(cepi.hopf_points(cepi.endemic(model), "T", (0, 8))[0], "eta", (100, 365))
+    curve = cepi.hopf_curve(cepi.hopf_points(cepi.endemic(model), "T", (4, 4.5))[0], "eta", (100, 365))
     assert curve["eta"].min() == pytest.approx(251.1067994736, rel=1e-9)
 
 
