@@ -79,6 +79,8 @@ def plane_zeros(logarithm: Callable[[NDArray, NDArray], NDArray], edges: NDArray
                 start, stop = low + size[1] * first[1], low + size[1] * last[1]
                 tails = np.abs(coefficients[box, _FINE:]).sum(), np.abs(coefficients[box, :, _FINE:]).sum()
                 may_split = width > _NARROWEST, high - low > _NARROWEST * high
+                if not may_split[0] and tails[0] > max(4 * tails[1], 1e-5):
+                    continue  # The function jumps at this x, and a jump past zero is no zero.
                 if may_split[1] and (tails[1] >= tails[0] / 4 or not may_split[0]):
                     spans += [[start, (start + stop) / 2], [(start + stop) / 2, stop]]
                 elif may_split[0]:

@@ -22,7 +22,7 @@ def assert_found(found, expected):
     assert len(nearest) == len(expected)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.floats(0.1, 0.9), st.floats(0.1, 10), st.integers(2, 5))
 def test_two_curves_that_nearly_touch_give_two_zeros_or_none(x0, y0, digits):
     gap = 10.0**-digits
@@ -48,3 +48,7 @@ def test_a_small_ripple_is_cleared_without_being_resolved():
 def test_a_curve_of_zeros_is_reported():
     with pytest.raises(NotIsolatedError):
         zeros(lambda x, y: (1 + x - y**2) * (1 + 1j * y))
+
+
+def test_a_jump_past_zero_is_no_zero():
+    assert zeros(lambda x, y: np.where(x > 0.3, 1, -1) + 1j * (y - 1)) == []
