@@ -55,3 +55,11 @@ def test_the_first_parameter_keeps_to_its_range():
         cepi.hopf_curve(point, "tau", (0, 3))
     with pytest.raises(cepi.ModelError, match=r"points\[0\]"):
         cepi.hopf_curve([point], "r", (0, 3))
+
+
+def test_a_curve_in_a_model_with_a_density():
+    m = cepi.Model(max_age=3)
+    (b,), (g, h) = m.densities(b=0.5), m.parameters(g=3, h=1)
+    m.infection(None, b, g * h / 2 * cepi.integral(cepi.where(cepi.age > 1, b * (1 - b), 0)))
+    curve = cepi.hopf_curve(cepi.hopf_points(cepi.endemic(m), "g", (3, 4))[0], "h", (0.9, 1.1))
+    assert curve["g"] * curve["h"] == pytest.approx(2 + math.pi / 2, rel=1e-9)

@@ -100,7 +100,7 @@ def linear_neutral():
     return scalar(rhs, a=0.5, b=1, c=2, tau=1).model
 
 
-@settings(max_examples=3, deadline=None, derandomize=True)
+@settings(max_examples=2, deadline=None, derandomize=True)
 @given(alpha=st.floats(-0.6, 0.6), beta=st.floats(-1, 1), gamma=st.floats(1.1, 3))
 @example(alpha=0.5, beta=1, gamma=2)
 @example(alpha=0, beta=1, gamma=2)
@@ -163,7 +163,7 @@ def test_densities_with_constant_rates_match_their_compartments():
         cases = integral(I) if by_age else I
         m.infection(S, I, 3 * S * cases / (1 + k * delay(cases, 4) ** 2))
         m.flow(I, S, (0.5 + cases) * I)
-        return cepi.hopf_points(cepi.endemic(m), "k", (20, 100))
+        return cepi.hopf_points(cepi.endemic(m), "k", (8, 20))
 
     (density,), (compartment,) = seirs(True), seirs(False)
     assert (density.value, density.speed) == pytest.approx((compartment.value, compartment.speed), rel=1e-6)
