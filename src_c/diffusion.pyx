@@ -12,6 +12,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, cbrt, ceil, fabs, pow, sqrt
 from libc.string cimport memcpy
 
+from cepi._kernels.envelope cimport LARGEST, MEASURES, SMALLEST, Field, error_share
 from cepi._kernels.tridiagonal cimport MOST_BLOCK, Line
 from cepi._kernels.watch cimport Watch, check, start_watch
 from cepi._kernels.wavefront cimport (
@@ -34,9 +35,6 @@ cdef enum:
     OLD, NEW, OLD_SLOPE, NEW_SLOPE, LAST_SLOPE = 7  # Buffers, as in cepi/solve/diffusion/schemes.py.
 
 cdef enum:
-    ERROR, SIZE, CHANGE, DEFICIT, MEASURES  # What the survey finds for each field. The stiffness comes last.
-
-cdef enum:
     REACHED, PAUSED, NEGATIVE, STUCK, NOT_FINITE
 
 cdef enum:
@@ -49,8 +47,6 @@ cdef enum:
     FIRST_PATIENCE = 20  # Steps before the other family gets a trial.
 
 cdef double SAFETY = 0.87
-cdef double SMALLEST = 1e-290  # Below this, flushing to zero spoils relative errors.
-cdef double LARGEST = 1e300    # The survey's stand-in for NaN and infinity.
 cdef double CACHE_DOUBLES = 25000
 
 
@@ -61,12 +57,6 @@ cdef struct Rung:
     const Pass* passes
 
 
-cdef struct Field:
-    double decay[2]  # Of the error's allowance, from one row and from one patch to the next.
-    double size, change, deficit, peak
-    bint guarded, empty
-
-
 cdef inline double* address(array) except? NULL:
     return <double*><size_t>array.ctypes.data
 
@@ -75,6 +65,7 @@ cdef class Stepper:
     """The state of one run. cepi/solve/diffusion/ owns the arrays and documents their layout."""
 
     cdef public double t, h, rtol, atol, diffusion_radius, longest
+    cdef public double overhead  # What a step costs beyond its stages, in stages.
     cdef public object memory
     cdef readonly double reaction_radius, taken, underflow_time
     cdef readonly Py_ssize_t steps, rejected, evaluations, written, culprit, underflowed, stiff_steps
@@ -87,7 +78,7 @@ cdef class Stepper:
     cdef int heights[2]
     cdef Rung* rung
     cdef int threads, family, failures
-    cdef Py_ssize_t patches, outputs, patience, waited, trial
+    cdef Py_ssize_t outputs, patience, waited, trial
     cdef double rival_cost, rival_step, strictness, pace
     cdef double* envelope
     cdef double* times
@@ -105,10 +96,10 @@ cdef class Stepper:
         for k in range(min(len(buffers), BUFFERS)):
             grid.buffers[k] = address(buffers[k])
         grid.fields, self.outputs, grid.rows, grid.cells = out.shape
-        self.patches = (grid.cells + PATCH - 1) // PATCH
-        grid.stride, grid.findings_size = self.patches * PATCH + MARGIN, self.patches * (MEASURES * grid.fields + 1)
+        grid.patches = (grid.cells + PATCH - 1) // PATCH
+        grid.stride, grid.findings_size = grid.patches * PATCH + MARGIN, grid.patches * (MEASURES * grid.fields + 1)
         grid.findings = <double*>PyMem_Calloc(grid.rows * grid.findings_size, sizeof(double))
-        self.envelope = <double*>PyMem_Calloc(grid.rows * self.patches, sizeof(double))
+        self.envelope = <double*>PyMem_Calloc(grid.rows * grid.patches, sizeof(double))
         self.fields = <Field*>PyMem_Calloc(grid.fields, sizeof(Field))
         self.jobs = <Job*>PyMem_Calloc(threads, sizeof(Job))
         if not (grid.findings and self.envelope and self.fields and self.jobs):
@@ -124,7 +115,7 @@ cdef class Stepper:
                 self.ladders[family][k].stages, self.ladders[family][k].reach = ladders[family][k]
         self.family = FOURTH if self.heights[FOURTH] else RIVAL
         self.times, self.out, self.watch = address(times), address(out), start_watch(progress)
-        self.t, self.written, self.longest = self.times[0], 1, INFINITY
+        self.t, self.written, self.longest, self.overhead = self.times[0], 1, INFINITY, 3
         self.patience, self.strictness, self.underflowed = FIRST_PATIENCE, 1, -1
 
     def __dealloc__(self):
@@ -255,7 +246,7 @@ cdef class Stepper:
 
     cdef void compete(self, double radius) noexcept nogil:
         """Now and then give the other family some steps, and keep the cheaper one."""
-        cdef double h = self.stable_step(radius), cost = (self.lowest(h * radius).stages + 3) / h
+        cdef double h = self.stable_step(radius), cost = (self.lowest(h * radius).stages + self.overhead) / h
         cdef double rounding = DBL_EPSILON * (300 + h * radius * self.rung.stages)
         cdef double strict = min(max(0.3 * sqrt(self.rtol), rounding / self.rtol), 1.0)
         cdef bint promising
@@ -271,7 +262,7 @@ cdef class Stepper:
             return
         # The rival can win only where stiffness, not accuracy, keeps the fields' pace low.
         if self.implicit:
-            promising = self.pace * self.ladders[RIVAL][0].stages < cost * h * sqrt(sqrt(self.rtol))
+            promising = self.pace * (self.ladders[RIVAL][0].stages + self.overhead) < cost * h * sqrt(sqrt(self.rtol))
         else:
             promising = self.pace < 0.3 * cbrt(15 * strict * self.rtol)
         if self.family == RIVAL or (h * radius > 4 and promising):
@@ -306,51 +297,7 @@ cdef class Stepper:
         return 0
 
     cdef double measure(self) noexcept nogil:
-        """The step's error as a share of what is allowed."""
-        cdef Py_ssize_t k, at, count = self.grid.rows * self.patches, width = MEASURES * self.grid.fields + 1
-        cdef double worst = 0, faintest = LARGEST, floor, error
-        cdef const double* found
-        cdef Field* field
-        for k in range(self.grid.fields):
-            if not self.fields[k].empty and self.fields[k].peak > 0:
-                faintest = min(faintest, self.fields[k].peak)
-        for k in range(self.grid.fields):
-            field, found = &self.fields[k], self.grid.findings + MEASURES * k
-            field.size = field.change = field.deficit = error = 0
-            for at in range(count):
-                self.envelope[at] = found[at * width + SIZE]
-                field.size = max(field.size, self.envelope[at])
-                field.change = max(field.change, found[at * width + CHANGE])
-                field.deficit = max(field.deficit, found[at * width + DEFICIT])
-                error = max(error, found[at * width + ERROR])
-            if max(error, field.size) >= LARGEST:
-                self.culprit = k
-                return LARGEST
-            # No step is short enough for relative accuracy where a field first leaves zero.
-            floor = field.size if self.failures > 3 else 0
-            if field.empty:
-                floor = max(field.size, 1e-6 * (faintest if faintest < LARGEST else 1))
-            self.spread(field)
-            floor = self.atol + self.rtol * max(floor, SMALLEST)
-            for at in range(count):
-                if found[at * width + ERROR] > worst * (floor + self.rtol * self.envelope[at]):
-                    worst, self.culprit = found[at * width + ERROR] / (floor + self.rtol * self.envelope[at]), k
-        return min(worst, LARGEST / 2)
-
-    cdef void spread(self, const Field* field) noexcept nogil:
-        """Raise the envelope so that it nowhere falls faster than the field's decay."""
-        cdef Py_ssize_t row, at, patches = self.patches
-        cdef double* line = self.envelope
-        cdef double by_row = field.decay[0], by_patch = field.decay[1]
-        for row in range(self.grid.rows):
-            for at in range(row * patches + 1, (row + 1) * patches):
-                line[at] = max(line[at], by_patch * line[at - 1], SMALLEST)
-            for at in range((row + 1) * patches - 2, row * patches - 1, -1):
-                line[at] = max(line[at], by_patch * line[at + 1], SMALLEST)
-        for at in range(patches, self.grid.rows * patches):
-            line[at] = max(line[at], by_row * line[at - patches], SMALLEST)
-        for at in range((self.grid.rows - 1) * patches - 1, -1, -1):
-            line[at] = max(line[at], by_row * line[at + patches], SMALLEST)
+        return error_share(&self.grid, self.fields, self.envelope, self.rtol, self.atol, self.failures, &self.culprit)
 
     cdef int note_state(self) noexcept nogil:
         """Take in the survey of a state that stands, and return whether a guarded field is negative."""
@@ -358,7 +305,7 @@ cdef class Stepper:
         cdef double stiffness = 0
         cdef int status = REACHED
         cdef Field* field
-        for k in range(self.grid.rows * self.patches):
+        for k in range(self.grid.rows * self.grid.patches):
             stiffness = max(stiffness, self.grid.findings[k * width + width - 1])
         self.reaction_radius, self.pace = sqrt(stiffness), 0
         for k in range(self.grid.fields):

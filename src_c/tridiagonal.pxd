@@ -17,19 +17,24 @@ cdef struct Line:
 
 cdef inline void factor_blocks(const Line* line, const Py_ssize_t n) noexcept nogil:
     cdef double block[MOST_BLOCK * MOST_BLOCK]
-    cdef double left[MOST_BLOCK]
+    # A pivot block less the exchange with the next cell. This keeps the digits that fast diffusion would drown.
+    cdef double excess[MOST_BLOCK * MOST_BLOCK]
+    cdef double carried[MOST_BLOCK * MOST_BLOCK]
     cdef double pivot, share
     cdef Py_ssize_t cell, i, j, k, stride = line.stride
     for k in range(n * n):
-        block[k] = 0
+        block[k] = excess[k] = 0
     for cell in range(line.cells):
         for i in range(n):
-            left[i] = line.weight * line.faces[i * stride + cell]
-        for i in range(n):
             for j in range(n):
-                block[i * n + j] *= -left[i] * left[j]
-                block[i * n + j] -= line.weight * line.slopes[(i * n + j) * stride + cell]
-            block[i * n + i] += 1 + left[i] + line.weight * line.faces[i * stride + cell + 1]
+                share = block[i * n] * excess[j]
+                for k in range(1, n):
+                    share += block[i * n + k] * excess[k * n + j]
+                carried[i * n + j] = line.weight * line.faces[i * stride + cell] * share
+        for k in range(n * n):
+            block[k] = excess[k] = carried[k] + ((k % (n + 1) == 0) - line.weight * line.slopes[k * stride + cell])
+        for i in range(n):
+            block[i * n + i] += line.weight * line.faces[i * stride + cell + 1]
         for k in range(n):  # Gauss-Jordan, in place.
             pivot, block[k * n + k] = 1 / block[k * n + k], 1
             for j in range(n):

@@ -54,7 +54,7 @@ cdef struct Grid:
     double* buffers[BUFFERS]  # Each (rows, MARGIN + fields * stride).
     const double* data        # (rows, data_size): coefficients and reads.
     double* findings          # (rows, findings_size), written by the survey.
-    Py_ssize_t rows, cells, fields, stride, data_size, findings_size
+    Py_ssize_t rows, cells, patches, fields, stride, data_size, findings_size
     double t, h, earliest, latest, noise
 
 
@@ -87,7 +87,9 @@ cdef inline void apply(const Grid* grid, const Pass* task, Py_ssize_t row) noexc
         )
         return
     if task.kind == LINEARISE:
-        grid.linearise(t, task.theta, grid.constants, base, data, grid.line.slopes, out, grid.cells, grid.stride, grid.h)
+        grid.linearise(
+            t, task.theta, grid.constants, base, data, grid.line.slopes, out, grid.cells, grid.stride, grid.h
+        )
         grid.line.weight = task.push * grid.h
         factor(grid.line)
     elif task.kind == SOLVE:

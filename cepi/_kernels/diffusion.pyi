@@ -11,6 +11,7 @@ class Stepper:
     atol: float
     diffusion_radius: float
     longest: float
+    overhead: float
     memory: Any
     reaction_radius: float
     taken: float

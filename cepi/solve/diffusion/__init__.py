@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from cepi.compiler import machine
 from cepi.compiler.mesh import fixed_shape
+from cepi.solve.diffusion.chains import with_chains
 from cepi.solve.diffusion.code import compiled
 from cepi.solve.diffusion.driver import Run, TooCoarse
 from cepi.solve.diffusion.resolution import default_shape
@@ -13,6 +14,7 @@ from cepi.solve.solution import Solution
 
 def run(request: Request) -> Solution:
     given = fixed_shape(request.form, request.cells)
+    request = request if request.method == "euler" else with_chains(request)
     code = request.form.derived(compiled, machine.variant())
     shape = given or default_shape(request, code.coefficients)
     if request.method == "euler":

@@ -32,6 +32,7 @@ class Code(NamedTuple):
     faces: dict[int, int]  # By field, the first of its lines: faces along the row, then above and below it.
     reads: dict[int, int]  # By read, the first of its lines.
     lines: int
+    rooted: list[tuple[int, Node]]  # Each field of which a rate takes a power, and whether that is a fractional one.
     implicit: bool  # Whether it has the function "linearise".
 
 
@@ -77,6 +78,30 @@ def _uncancelled(roots: Iterable[Node]) -> list[Node]:
     return [sizes[root] for root in roots]
 
 
+def _with_safe_roots(form: NormalForm) -> tuple[list[Node], list[tuple[int, Node]]]:
+    """The rates with zero for the fractional power of a negative field, and those fields.
+
+    Far ahead of a front a stage may be negative by next to nothing. The run reports a field that is so in earnest.
+    """
+    rates, fields = list(form.rates.states), []
+    for node in reversed(graph.ordered(rates)):  # From the outside in, so that inner nodes are still there.
+        factors = [node.args[0]] if node.op in ("sqrt", "pow") else []
+        for factor in factors:
+            factors += factor.args[: {"mul": 2, "div": 1}.get(factor.op, 0)]
+        lone = [
+            each for each in factors if each.op == "leaf" and each.depends & graph.STATE and factors.count(each) == 1
+        ]
+        if lone:
+            signals = [form.reads[each.value[1]].inputs[0] if each.value[0] == "read" else each for each in lone]
+            base, exponent = node.args[0], node.args[-1]
+            certain = node.op == "sqrt" or not exponent.is_constant
+            fractional = graph.TRUE if certain else graph.compare("lt", graph.call("floor", exponent), exponent)
+            fields += [(leaf.value[1], fractional) for leaf in graph.leaves(signals, "state")]
+            safe = graph.select(graph.logic("and", fractional, graph.compare("lt", base, ZERO)), ZERO, base)
+            rates = graph.substitute(rates, {node: graph.rebuild(node, [safe, *node.args[1:]])})
+    return rates, fields
+
+
 def _outermost(roots: Iterable[Node], wanted: Callable[[Node], bool]) -> list[Node]:
     return [node for node in graph.ordered(roots, wanted) if wanted(node)]
 
@@ -90,7 +115,8 @@ class _Writer:
         def is_coefficient(node: Node) -> bool:
             return node.depends | graph.NUMBERS == graph.SPACE | graph.NUMBERS and node.op not in graph.CONDITIONS
 
-        self.coefficients = _outermost(form.rates.states, is_coefficient)
+        rates, self.rooted = _with_safe_roots(form)
+        self.coefficients = _outermost(rates, is_coefficient)
         replacements = {node: graph.leaf("data", line) for line, node in enumerate(self.coefficients)}
         self.lines = len(self.coefficients)
         varying = [field for field, node in enumerate(form.diffusivities) if not node.is_constant]
@@ -101,7 +127,7 @@ class _Writer:
             for line in reversed(range(first, first + READ_TERMS)):
                 value = value * _argument("theta") + graph.leaf("data", line)
             replacements[graph.read(index)] = value
-        self.rates = graph.substitute(form.rates.states, replacements)
+        self.rates = graph.substitute(rates, replacements)
         self.slopes = jacobian(self.rates, form.state_leaves)
 
     def reserve(self, count: int) -> int:
@@ -114,10 +140,11 @@ class _Writer:
         self.survey()
         if implicit := self.axes == 1 and len(self.rates) <= _MOST_BLOCK:
             self.linearise()
-        return Code(self.module.compile(), Tape(self.coefficients), self.faces, self.reads, self.lines, implicit)
+        program = self.module.compile()
+        return Code(program, Tape(self.coefficients), self.faces, self.reads, self.lines, self.rooted, implicit)
 
     def spreading(self, field: int) -> Node:
-        """The net flux into a cell. It is exactly zero where the field is uniform."""
+        """The net flux into a cell. Differences come first, so that what one cell loses the next gains exactly."""
         here = graph.state(field)
         sides = [graph.leaf(kind, field) for kind in ("left", "right", "up", "down")[: 2 * self.axes]]
         if field in self.faces:
@@ -128,7 +155,7 @@ class _Writer:
         flux = ZERO
         for turn in range(self.axes):
             weight = self.form.diffusivities[field] * graph.number(len(self.form.number_symbols) + self.axes - 1 - turn)
-            flux += weight * (sides[2 * turn] + sides[2 * turn + 1] - (here + here))
+            flux += weight * ((sides[2 * turn] - here) + (sides[2 * turn + 1] - here))
         return flux
 
     def function(self, name: str, pointers: str, scalars: str) -> Function:

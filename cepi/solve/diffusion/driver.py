@@ -30,6 +30,7 @@ _VALUES_PER_THREAD = 16_000  # With fewer, waking a thread costs more than it sa
 _ROWS_PER_THREAD = 16
 _STEPS_BETWEEN_REVIEWS = (16, 256)
 _SHARE_WITH_DELAYS = 0.3  # Of the tolerance. The rest is for the interpolation of the past.
+_STAGES_FOR_DELAYS, _VALUES_FOR_DELAYS = 30, 4e5  # What consulting the past costs in a step: by cell, and in all.
 _PATIENT_STEPS = 50_000  # Before the pace of a run is judged.
 
 
@@ -73,12 +74,13 @@ class Run:
         )
         if code.implicit:
             stepper.make_implicit(code.program.addresses["linearise"], *self.work.linear_system(diffusivities))
-        stepper.rtol = request.rtol * (_SHARE_WITH_DELAYS if form.reads else 1.0)
+        stepper.rtol = request.rtol * (_SHARE_WITH_DELAYS if form.derived(stops.used_reads) else 1.0)
         stepper.atol = request.atol or 0.0
         exchange = sum(4 / width**2 for width, cells in zip(mesh.widths, shape, strict=True) if cells > 1)
         stepper.diffusion_radius = exchange * diffusivities.max()
-        for leaf in form.guarded:
-            stepper.guard(leaf.value[1], True)
+        rooted = [field for field, fractional in code.rooted if mesh.values([fractional]).any()]
+        for field in (*(leaf.value[1] for leaf in form.guarded), *rooted):
+            stepper.guard(field, True)
         self.fronts = resolution.Fronts(request, mesh, diffusivities)
         self.pulses = stops.pulses(request)
         self.memory: Any = None
@@ -136,10 +138,11 @@ class Run:
         # A rate that varies in time may do so unseen by a step that spans much of the run.
         timed = any(rate.depends & graph.TIME for rate in self.form.rates.states)
         stepper.longest = request.dt or (span / 50 if timed else span)
-        if self.form.reads:
+        if self.form.derived(stops.used_reads):
             from cepi.solve.diffusion.memory import Memory
 
             stepper.memory = self.memory = Memory(request, self.mesh, self.work, stepper, self.defined)
+            stepper.overhead += _STAGES_FOR_DELAYS + _VALUES_FOR_DELAYS / self.out[:, 0].size
         self.pulse(stepper.t)
         reviewed, (pause, longest_pause) = 0, _STEPS_BETWEEN_REVIEWS
         for number, stop in enumerate(stops.stops(request, [time for time, _ in self.pulses])):
@@ -194,10 +197,12 @@ class Run:
     def failure(self, name: str, status: int) -> str:
         field = self.fields[self.stepper.culprit]
         if status == NOT_FINITE:
+            t, reads = self.stepper.t, self.memory.now(self.stepper.t, self.fields) if self.memory else {}
+            finite = np.isfinite(self.mesh.values(self.form.rates.states, time=t, state=self.fields, read=reads))
+            place = "" if finite.all() else f", at {self.mesh.place(finite.all(axis=0).argmin())}"
             return (
-                f"the rate of {name} is NaN or infinite just after t = {self.stepper.t:.6g}, where {name} lies between "
-                f"{field.min():.6g} and {field.max():.6g}. Look for 0/0 in empty cells, and for the root or logarithm "
-                "of a negative value; guard it as in where(N > 0, S * I / N, 0)."
+                f"the rate of {name} is NaN or infinite just after t = {t:.6g}{place}. Look for 0/0 in empty cells, and "
+                "for the root or logarithm of a negative value; guard it as in where(N > 0, S * I / N, 0)."
             )
         cell = np.abs(field).argmax()
         return (
@@ -206,6 +211,11 @@ class Run:
         )
 
     def report_negative(self, field: int, time: float, cell: Any) -> None:
+        if graph.state(field) not in self.form.guarded:
+            raise SolverError(
+                f"{self.form.states[field]} goes negative at t = {time:.6g}, at {self.mesh.place(cell)}, and a rate "
+                "takes a root or a fractional power of it. Make its losses vanish at zero."
+            )
         self.stepper.guard(field, False)
         warn_negative(self.form.states[field], time, f"It is lowest at {self.mesh.place(cell)}.")
 
@@ -250,7 +260,8 @@ class Run:
                     self.defined, tape(**mesh.inputs, time=at, state=self.out[:, part]), strict=True
                 ):
                     target[part] = value
-        names, arrays = (*form.states, *form.outputs), (*self.out, *self.defined)
+        own = len(form.description.of_kind("compartment"))  # The rest stand for delays.
+        names, arrays = (*form.states[:own], *form.outputs), (*self.out[:own], *self.defined)
         values = {name: array[: len(times)] for name, array in zip(names, arrays, strict=True)}
         stats = {"steps": stepper.steps, "rejected": stepper.rejected, "evaluations": stepper.evaluations}
         stats |= {"stiff_steps": stepper.stiff_steps, "threads": self.threads}

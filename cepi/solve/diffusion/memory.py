@@ -41,8 +41,7 @@ class Delays:
         form = request.form
         self.request, self.form, self.mesh, self.work, self.stepper = request, form, mesh, work, stepper
         self.history, self.start, self._defined = History(request, mesh), request.times[0], defined
-        changes = [node for jump in form.jumps for node in jump.changes.states]
-        self.needed = form.reads_under([*form.rates.states, *form.outputs.values(), *changes])
+        self.needed = form.derived(stops.used_reads)
         self.in_rates = [leaf.value[1] for leaf in graph.leaves(form.rates.states, "read")]
         self.defines = bool(form.reads_under(form.outputs.values()))
         self.lagged = {k: read for k in self.needed if isinstance(read := form.reads[k], Lagged)}

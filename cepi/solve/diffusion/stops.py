@@ -17,6 +17,12 @@ _ECHOES = 3  # Each pass through a lag smooths a break by one order.
 _MOST_ECHOES = 2000  # In one pass. Error control finds the rest.
 
 
+def used_reads(form: NormalForm) -> list[int]:
+    """The reads that a run needs. Use it as ``form.derived(used_reads)``."""
+    changes = [node for jump in form.jumps for node in jump.changes.states]
+    return form.reads_under([*form.rates.states, *form.outputs.values(), *changes])
+
+
 def _switches(form: NormalForm) -> tuple[Breaks, Breaks]:
     inputs = [node for read in form.reads for node in read.inputs]
     histories = [form.derived(in_the_past, read.inputs[0]) for read in form.reads]
@@ -36,7 +42,8 @@ def constant_lag(request: Request, read: Lagged) -> float | None:
 
 def _lags(request: Request) -> Array:
     lags: list[float | None] = []
-    for index, read in enumerate(request.form.reads):
+    for index in request.form.derived(used_reads):
+        read = request.form.reads[index]
         if isinstance(read, Lagged):
             lags.append(constant_lag(request, read))
         elif isinstance(read, Convolved):

@@ -119,3 +119,19 @@ def test_euler_in_uniform_space_is_euler_without_space(by, past):
 def test_a_negative_lag_is_an_error():
     with pytest.raises(cepi.SolverError, match="must not be negative"):
         cepi.simulate(field(1, lambda u: -delay(u, 1 - t)), 3, cells=2)
+
+
+@pytest.mark.parametrize("weight", [cepi.Exponential(2), cepi.Gamma(3, 0.4)], ids=str)
+def test_an_erlang_delay_as_a_chain_agrees_with_its_convolution(weight):
+    results = []
+    for by in (weight, Distribution(weight.weight)):
+        m = cepi.Model("reported", domain=[(0, 1)])
+        (u,) = m.compartments(u=1 + x)
+        (felt,) = m.define(felt=delay(u * delay(u, 0.3), by))
+        m.equation(u, u * (1 - felt) + 0.1 * delay(felt, cepi.Uniform(0, 1)))
+        m.pulse(u, None, 0.1 * felt, at=1)
+        m.diffusion(u, 0.05)
+        results.append(cepi.simulate(m, [0, 1, 2], cells=10, history={"u": x / 2}, rtol=1e-5))
+    assert list(results[0]) == ["u", "felt"]
+    for name in results[0]:
+        assert results[0][name] == pytest.approx(results[1][name], rel=3e-5)

@@ -167,7 +167,7 @@ def test_stiff_reactions_take_few_steps():
     model = field(2 + x, lambda u: -1e6 * (u - target) - sin(t) * (2 + x), D=0)
     solution = cepi.simulate(model, [0, 1, 10], cells=16, rtol=1e-4)
     assert solution["u"] == pytest.approx(np.cos(solution.t)[:, None] * (2 + solution.x), abs=3e-4)
-    assert solution.stats["evaluations"] < 1e6 * 10 / 20
+    assert solution.stats["steps"] < 300
 
 
 def test_a_switch_on_the_state_is_found_in_each_cell():
@@ -203,3 +203,45 @@ def test_an_interrupt_stops_the_run_and_its_threads():
     finally:
         signal.signal(signal.SIGALRM, previous)
     assert not [thread for thread in threading.enumerate() if thread.name == "cepi"]
+
+
+def test_fast_diffusion_loses_no_mass_to_implicit_steps():
+    solution = cepi.simulate(diffusive_sir(d1=1e6, d2=1e5, d3=1e6), [0, 40])
+    total = (solution["S"] + solution["I"] + solution["R"]).sum(axis=1)
+    assert solution.stats["stiff_steps"] > 100
+    assert abs(total[1] / total[0] - 1) < 1e-13
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_implicit_steps_have_fourth_order(simd, count):
+    m = cepi.Model("ring", domain=[(0, 1)])
+    states = m.compartments(**{f"u{k}": 1 + k * cos(PI * x) for k in range(count)})
+    for k, state in enumerate(states):
+        m.equation(state, cos(t) * states[k - 1] - state**2)
+        m.diffusion(state, 0.1 * (k + x))
+    truth = cepi.simulate(m, [0, 0.77, 2], cells=9, rtol=1e-12, method="explicit")["u0"]
+    runs = [cepi.simulate(m, [0, 0.77, 2], cells=9, rtol=rtol, method="stiff") for rtol in (1e-7, 1e-10)]
+    errors = [np.abs(run["u0"] - truth).max() for run in runs]
+    assert errors[1] < 1e-9
+    assert np.log(errors[0] / errors[1]) / np.log(runs[1].stats["steps"] / runs[0].stats["steps"]) > 3.5
+
+
+def test_stiff_reactions_on_a_rectangle_cost_the_root_of_their_rate():
+    model = field(2 + x, lambda u: -1e6 * (u - cos(t) * (2 + x)) - sin(t) * (2 + x), 0, [(0, 1), (0, 1)])
+    solution = cepi.simulate(model, [0, 10], cells=4, rtol=1e-4)
+    assert solution["u"][1, :, 0] == pytest.approx(np.cos(10) * (2 + solution.x), abs=3e-4)
+    assert solution.stats["evaluations"] < 1e6 * 10 / 20
+
+
+def test_a_fractional_power_beside_empty_cells():
+    model = field(where(x < 0.1, 1, 0), lambda u: -(u**1.5), 0.01)
+    reference = cepi.simulate(model, [0, 2], cells=50, method="euler", dt=1e-4)
+    assert cepi.simulate(model, [0, 2], cells=50)["u"] == pytest.approx(reference["u"], abs=2e-5)
+    with pytest.raises(cepi.SolverError, match="u goes negative"):
+        cepi.simulate(field(1, lambda u: -1 - u**1.5), 3, cells=2)
+
+
+def test_a_whole_power_given_as_a_parameter_takes_negative_values():
+    model = field(-1)
+    model.equation(model["u"], -(model["u"] ** model.parameters(n=3)[0]))
+    assert cepi.simulate(model, [0, 4], cells=2)["u"][1] == pytest.approx(-1 / 3, rel=1e-6)
