@@ -28,12 +28,12 @@ from cepi.compiler.graph import Node
 from cepi.compiler.lowering import normal_form
 from cepi.errors import ModelError, SolverError, warn
 from cepi.language.model import Model
-from cepi.solve.limits import require_memory
 
 # By the number of axes: the cells of the first grid, and for each halving from the second on, the error that will do.
 _FIRST_CELLS = {1: 256, 2: 32**2}
 _GOOD_ENOUGH = {1: (1e-8, 1e-8, 1e-7, 1e-6, 1e-6), 2: (1e-4, 1e-3)}
 _DOUBTFUL = 2e-3
+_MOST_UNKNOWNS = 1_200_000
 _MOST_SETTLING_STEPS = 300
 _DENSE = 150  # Unknowns up to which all eigenvalues are computed.
 
@@ -75,10 +75,11 @@ def principal_r0(model: Model) -> float:
     def on_grid(parts: int) -> float:
         volumes = Volumes(form, numbers, _FIRST_CELLS[axes], parts)
         volumes.inputs["mass"] = masses
-        unknowns = volumes.size * len(form.states)
-        require_memory(
-            unknowns * len(form.states) * 10 * math.log2(unknowns + 1), "R0 on this grid", "Use smaller arrays."
-        )
+        if volumes.size * max(len(equations.infected), len(equations.healthy)) > _MOST_UNKNOWNS:
+            raise ModelError(
+                f"R0 on {volumes.size:,} cells is too large a problem: the limit is {_MOST_UNKNOWNS:,} cells times "
+                "infected, or uninfected, compartments. Give the parameters as arrays on a coarser grid."
+            )
         return _Generation(equations, volumes).radius(values[-1] if values else None)
 
     values: list[float] = []

@@ -201,13 +201,14 @@ class Run:
             finite = np.isfinite(self.mesh.values(self.form.rates.states, time=t, state=self.fields, read=reads))
             place = "" if finite.all() else f", at {self.mesh.place(finite.all(axis=0).argmin())}"
             return (
-                f"the rate of {name} is NaN or infinite just after t = {t:.6g}{place}. Look for 0/0 in empty cells, and "
-                "for the root or logarithm of a negative value; guard it as in where(N > 0, S * I / N, 0)."
+                f"the rate of {name} is NaN or infinite just after t = {t:.6g}{place}. Look for 0/0 in empty cells, "
+                "and for the root or logarithm of a negative value; guard it as in where(N > 0, S * I / N, 0)."
             )
         cell = np.abs(field).argmax()
         return (
             f"no step is short enough at t = {self.stepper.t:.6g}, where {name} is {field.flat[cell]:.6g} at "
-            f"{self.mesh.place(cell)}. The solution blows up, or a rate is singular there."
+            f"{self.mesh.place(cell)}. The solution blows up, or a rate is singular, as a root is at zero. "
+            "For the latter, give an atol."
         )
 
     def report_negative(self, field: int, time: float, cell: Any) -> None:

@@ -39,6 +39,11 @@ class History:
             self._steady[signal] = self._evaluate(signal, times[:1], self._mesh.inputs, (1, *shape[1:]))
         return np.broadcast_to(self._steady[signal], shape)
 
+    def flat(self, signal: Node, times: Array) -> Array:
+        """The same with the cells in a row, at times of shape (n, 1) or (n, cells)."""
+        shape = (1,) * len(self._mesh.shape) if times.shape[1] == 1 else self._mesh.shape
+        return self.values(signal, times.reshape(-1, *shape)).reshape(len(times), -1)
+
     def weight(self, index: int) -> Weight:
         return Weight(self._form, self._request.numbers, index)
 

@@ -78,13 +78,13 @@ class Levels(Delays):
         return self._at_level(self.stepper.steps, fields[:, None])
 
     def _past(self, signal: graph.Node, levels: Array) -> Array:
-        return self.past_values(signal, self.start + levels * self._dt)
+        return self.history.flat(signal, self.start + levels * self._dt)
 
     def _far_past(self, index: int, beyond: float) -> Array:
         """What the lags past the last rectangle add. They lie so far back that it is taken as constant."""
         rule = self.history.rule(index, beyond)
         shares, signal = (rule.values[0] * rule.weights).ravel(), self.convolved[index].signal
-        return shares @ self.past_values(signal, self.start - rule.nodes.reshape(-1, 1))
+        return shares @ self.history.flat(signal, self.start - rule.nodes.reshape(-1, 1))
 
     def _at_level(self, level: int, states: Array) -> Reads:
         times = np.array([self.start + level * self._dt])

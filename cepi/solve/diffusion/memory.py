@@ -6,7 +6,6 @@ stage. Where a delay reaches into the step itself, the step is repeated until it
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterable
 
@@ -16,10 +15,10 @@ from cepi._kernels.diffusion import Stepper
 from cepi.compiler import graph
 from cepi.compiler.form import Convolved, Lagged
 from cepi.compiler.mesh import Array, Mesh, tape_of
-from cepi.errors import ModelError, SolverError
-from cepi.numerics.quadrature import panels as gauss_panels
+from cepi.errors import SolverError
 from cepi.solve.diffusion import stops
 from cepi.solve.diffusion.code import READ_TERMS
+from cepi.solve.diffusion.convolution import Convolution
 from cepi.solve.diffusion.history import History
 from cepi.solve.diffusion.schemes import NEW, NEW_SLOPE, OLD, OLD_SLOPE
 from cepi.solve.diffusion.track import NODES, POWERS, TO_TERMS, Track, combined
@@ -30,8 +29,6 @@ Reads = dict[int, Array]
 
 _MOST_SWEEPS = 4
 _UNSETTLED = 8.0  # The error to report if they do not agree. It about halves the step.
-_MOST_PAST_PIECES = 20_000
-_CHECKS = np.array([0.07, 0.33, 0.67, 0.93])  # Between the nodes.
 
 
 class Delays:
@@ -73,11 +70,6 @@ class Delays:
             )
         return np.maximum(lags if node.depends & graph.STATE else lags[:, :1], 0)
 
-    def past_values(self, signal: graph.Node, times: Array) -> Array:
-        """At times of shape (n, 1) or (n, cells)."""
-        shaped = self.column(times) if times.shape[1] == 1 else times.reshape(-1, *self.mesh.shape)
-        return self.history.values(signal, shaped).reshape(len(times), -1)
-
     def now(self, t: float, fields: Array) -> Reads:
         raise NotImplementedError
 
@@ -95,10 +87,8 @@ class Memory(Delays):
     def __init__(self, request: Request, mesh: Mesh, work: Workspace, stepper: Stepper, defined: Array) -> None:
         super().__init__(request, mesh, work, stepper, defined)
         self._fields = {field: Track(self.start, mesh.size, 4, self.form.states[field]) for field in self.windows}
-        self._weights = {index: self.history.weight(index) for index in self.convolved}
-        self._panels = {index: _halved(self.history.panels(index)) for index in self.convolved}
-        self._signals = {index: self._past_track(index) for index in self.convolved}
-        starts = [weight.start for weight in self._weights.values()]
+        self._convolutions = {index: Convolution(request, self.history, index, mesh.size) for index in self.convolved}
+        starts = [each.weight.start for each in self._convolutions.values()]
         self._shortest = min([lag or 0.0 for lag in self.lags.values()] + starts, default=math.inf)
         self._bounds = -math.inf, math.inf
         self._last: tuple[float, Array] | None = None  # The length and the cubic of the step before.
@@ -142,14 +132,14 @@ class Memory(Delays):
                 self.define(outputs, states, self._consult(times, states))
         for field, track in self._fields.items():
             track.settle(stop - self.windows[field] * (1 + 1e-9))
-        for index, track in self._signals.items():
-            track.settle(stop - self._panels[index][-1])
+        for each in self._convolutions.values():
+            each.track.settle(stop - each.reach)
         self._last, self._written = (h, cubic), written
 
     def now(self, t: float, fields: Array) -> Reads:
         """The reads just after an instant that ends a step."""
         self._settled_parts = {}
-        for track in (*self._fields.values(), *self._signals.values()):
+        for track in (*self._fields.values(), *(each.track for each in self._convolutions.values())):
             track.discard()
         reads = self._consult(np.array([t + stops.blur(self.request) / 2]), fields[:, None], present=t)
         self._settled_parts = {}
@@ -188,7 +178,7 @@ class Memory(Delays):
         """Record the step under way, and return the reads at its nodes."""
         for field, track in self._fields.items():
             track.draft(t + h, cubic[:, field])
-        if known is not None and not self._signals:
+        if known is not None and not self._convolutions:
             return known
         return self._consult(self._nodes(t, h), _on(cubic, NODES), t + h, known)
 
@@ -207,18 +197,18 @@ class Memory(Delays):
                 values = known[index] if known else self._lagged(index, times, states, reads, present)
                 reads[index] = values.reshape(len(times), *self.mesh.shape)
                 continue
-            track, rule = self._signals[index], (times, self._weights[index], self._panels[index])
+            convolution = self._convolutions[index]
             if draft_until is not None and states is not None:
-                (signal,) = self.evaluate([self.convolved[index].signal], times, states, reads)
-                track.draft(draft_until, combined(TO_TERMS, signal))
+                (signal,) = self.evaluate([convolution.signal], times, states, reads)
+                convolution.track.draft(draft_until, combined(TO_TERMS, signal))
             elif states is None:
-                track.discard()
+                convolution.track.discard()
             if known:
                 reads[index] = known[index]
                 continue
             if index not in self._settled_parts:
-                self._settled_parts[index] = track.convolved(*rule, slice(-1))
-            values = self._settled_parts[index] + track.convolved(*rule, slice(-1, None))
+                self._settled_parts[index] = convolution.earlier(times, self._bounds[1])
+            values = self._settled_parts[index] + convolution.latest(times)
             reads[index] = values.reshape(len(times), *self.mesh.shape)
         return reads
 
@@ -228,72 +218,16 @@ class Memory(Delays):
         track, earlier = self._fields[field], times[:, None] - lags
         before = earlier < self.start
         if before.all():
-            return self.past_values(signal, earlier)
+            return self.history.flat(signal, earlier)
         if len(track.terms):
             values = track.at(np.maximum(earlier, self.start), kind == "slope")
         else:
-            values = self.past_values(signal, np.minimum(earlier, self.start))
+            values = self.history.flat(signal, np.minimum(earlier, self.start))
         if present is not None and states is not None and kind == "state":
             values = np.where(earlier >= present, states[field].reshape(1, -1), values)
         if before.any():
-            values = np.where(before, self.past_values(signal, np.minimum(earlier, self.start)), values)
+            values = np.where(before, self.history.flat(signal, np.minimum(earlier, self.start)), values)
         return values
-
-    def _past_track(self, index: int) -> Track:
-        """A convolution's signal before the start, in pieces that are as fine as their weight makes worthwhile."""
-        read, lags = self.convolved[index], self._panels[index]
-        track = Track(self.start - lags[-1], self.mesh.size, READ_TERMS, read.label)
-        if not self.history.varies(read.signal):
-            terms = np.zeros((READ_TERMS, self.mesh.size))
-            terms[0] = self.past_values(read.signal, np.array([[self.start]]))[0]
-            pieces = [(self.start, terms)] if lags[-1] > 0 else []
-        else:
-            pieces = self._fitted_past(index)
-        for stop, terms in pieces:
-            if not np.isfinite(terms).all():
-                raise ModelError(
-                    f"the history in {read.label} is NaN or infinite before t = {stop:g}. Give a finite one."
-                )
-            track.draft(stop, terms)
-            track.settle(-math.inf)
-        return track
-
-    def _fitted_past(self, index: int) -> list[tuple[float, Array]]:
-        read, lags, near = self.convolved[index], self._panels[index], stops.blur(self.request)
-        nodes, weights = gauss_panels(lags[:-1], lags[1:])
-        tails = np.cumsum(np.abs(self._weights[index](nodes) * weights).sum(axis=1)[::-1])[::-1]
-        octaves = lags[-1] * 0.5 ** np.arange(max(math.ceil(math.log2(lags[-1] / self._mean_lag(lags, tails))), 0) + 3)
-        edges = np.union1d([self.start, *(self.start - octaves)], stops.past_breaks(self.request, lags[-1]))
-        shares, check = np.concatenate([NODES, _CHECKS]), _CHECKS[:, None] ** POWERS
-        pending, pieces, scale = list(itertools.pairwise(edges)), [], 0.0
-        while pending:  # From the start backwards.
-            low, high = pending.pop()
-            margin = min(near, (high - low) / 4)
-            values = self.past_values(
-                read.signal, np.clip(low + (high - low) * shares, low + margin, high - margin)[:, None]
-            )
-            tail = tails[np.clip(np.searchsorted(lags, self.start - high, "right") - 1, 0, len(tails) - 1)]
-            terms = TO_TERMS @ values[:READ_TERMS]
-            scale = max(
-                scale, tail * np.abs(values[READ_TERMS - 1]).max(), 1e-3 * tail * np.abs(values).min(axis=0).max()
-            )
-            miss = tail * np.abs(check @ terms - values[READ_TERMS:]).max()
-            if miss > max(0.05 * self.request.rtol, 1e-13) * scale and high - low > 1e4 * near:
-                pending += [(low, (low + high) / 2), ((low + high) / 2, high)]
-            else:
-                pieces.append((high, terms))
-            if len(pieces) > _MOST_PAST_PIECES:
-                raise ModelError(f"the history in {read.label} varies too fast for so long a delay. Give it a stop.")
-        return pieces[::-1]
-
-    @staticmethod
-    def _mean_lag(lags: Array, tails: Array) -> float:
-        """A lag by which about half of the weight has come."""
-        return float(lags[1 + np.flatnonzero(tails >= tails[0] / 2)[-1]])
-
-
-def _halved(edges: Array) -> Array:
-    return np.union1d(edges, (edges[:-1] + edges[1:]) / 2)
 
 
 def _on(cubic: Array, shares: Array) -> Array:

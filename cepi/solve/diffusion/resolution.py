@@ -11,7 +11,7 @@ from cepi.compiler import graph
 from cepi.compiler.derivatives import jacobian
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import Convolved, NormalForm
-from cepi.compiler.mesh import Array, Mesh, even_shape
+from cepi.compiler.mesh import MOST_CELLS, Array, Mesh, even_shape
 from cepi.errors import warn
 from cepi.numerics.quadrature import fitted_rule
 from cepi.solve.past import Weight
@@ -134,10 +134,15 @@ def warn_coarse(mesh: Mesh, coarseness: Coarseness, t: float) -> None:
         math.ceil(cells * factor * width / max(mesh.widths))
         for cells, width in zip(mesh.shape, mesh.widths, strict=True)
     )
+    fix = f"Use cells={wanted if len(wanted) > 1 else wanted[0]} or more."
     warn(
         f"the grid is too coarse: at t = {t:.6g} the front of {coarseness.name} is about {coarseness.width:.3g} wide, "
         f"and a cell is {max(mesh.widths):.3g}. Its speed and shape will be wrong. "
-        f"Use cells={wanted if len(wanted) > 1 else wanted[0]} or more."
+        + (
+            fix
+            if math.prod(wanted) <= MOST_CELLS
+            else "No grid would do: use a larger diffusivity or a smaller domain."
+        )
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from cepi.compiler.mesh import Array
 from cepi.solve.diffusion.code import READ_TERMS
 from cepi.solve.limits import require_memory
+from cepi.solve.past import Weight
 
 # Lobatto's points of a step, and the matrix from values there to the terms of the polynomial through them.
 NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
@@ -77,7 +78,7 @@ class Track:
             return np.array([row[0] @ terms[k] for row, k in zip(basis, piece[:, 0], strict=True)])
         return (terms[piece, :, np.arange(times.shape[1])] * basis).sum(axis=-1)
 
-    def convolved(self, times: Array, weight: object, panels: Array, pieces: slice) -> Array:
+    def convolved(self, times: Array, weight: Weight, panels: Array, pieces: slice) -> Array:
         """What some pieces add to the convolution at each time. The weight is smooth between the lags `panels`."""
         first, last, _ = pieces.indices(len(self.terms))
         edges, terms = self.edges[first : last + 1], self.terms[first:last]
@@ -95,7 +96,7 @@ class Track:
         half = (cuts[row, column + 1] - cuts[row, column])[:, None] / 2
         lags = cuts[row, column][:, None] + half * (1 + _GAUSS_NODES)
         share = (ends[row, piece][:, None] - lags) / np.diff(edges)[piece][:, None]
-        parts = weight(lags) * half * _GAUSS_WEIGHTS  # type: ignore[operator]
+        parts = weight(lags) * half * _GAUSS_WEIGHTS
         moments = np.empty((len(times) * len(terms), terms.shape[1]))
         for power in range(terms.shape[1]):
             moments[:, power] = np.bincount(row * len(terms) + piece, parts.sum(axis=1), len(moments))

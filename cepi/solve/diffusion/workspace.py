@@ -13,6 +13,7 @@ import numpy as np
 from cepi.compiler.mesh import Array, Mesh
 from cepi.solve.diffusion.code import MARGIN, PATCH, READ_TERMS, Code
 from cepi.solve.diffusion.schemes import BUFFERS, IMPLICIT_BUFFERS
+from cepi.solve.grid.axes import aligned_zeros
 
 _SKEW = 9 * MARGIN  # Buffers a multiple of 4096 bytes apart would make loads wait for unrelated stores.
 
@@ -27,12 +28,6 @@ def doubles_needed(shape: tuple[int, ...], fields: int, code: Code) -> int:
     return rows * stride * ((copies + 3) * fields + 2 * code.lines)
 
 
-def _aligned_zeros(size: int) -> Array:
-    memory = np.zeros(size + MARGIN)
-    start = -memory.ctypes.data // 8 % MARGIN
-    return memory[start : start + size]
-
-
 class Workspace:
     """The buffers of the stages, and the data that cepi/solve/diffusion/code.py describes."""
 
@@ -41,10 +36,10 @@ class Workspace:
         self.rows, self._stride = _layout(mesh.shape)
         size = self.rows * (MARGIN + self._fields * self._stride)
         count = IMPLICIT_BUFFERS if code.implicit else BUFFERS
-        memory = _aligned_zeros(count * (size + _SKEW)).reshape(count, -1)
+        memory = aligned_zeros(count, size + _SKEW)
         self.buffers = [part[:size].reshape(self.rows, -1) for part in memory]
         self._views = [self._cells(self._lines(buffer)) for buffer in self.buffers]
-        self.data = _aligned_zeros(self.rows * code.lines * self._stride).reshape(self.rows, code.lines, self._stride)
+        self.data = aligned_zeros(self.rows, code.lines, self._stride)
         self._fill(self.data, code.coefficients.stacked(mesh.shape, **mesh.inputs))
         for field, first in code.faces.items():
             self._fill_faces(first, diffusivities[field])
@@ -53,7 +48,7 @@ class Workspace:
         """The slopes, faces and inverses of src_c/tridiagonal.pxd."""
         mesh, faces = self._mesh, np.zeros((self._fields, self._stride))
         faces[:, : mesh.size + 1] = [mesh.conductances(diffusivity, 0) for diffusivity in diffusivities]
-        return _aligned_zeros(self._fields**2 * self._stride), faces, np.empty(self._fields**2 * mesh.size)
+        return aligned_zeros(self._fields**2 * self._stride), faces, np.empty(self._fields**2 * mesh.size)
 
     def fields(self, buffer: int) -> Array:
         """A view of shape ``(fields, *mesh.shape)``."""

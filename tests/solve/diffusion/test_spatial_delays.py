@@ -135,3 +135,14 @@ def test_an_erlang_delay_as_a_chain_agrees_with_its_convolution(weight):
     assert list(results[0]) == ["u", "felt"]
     for name in results[0]:
         assert results[0][name] == pytest.approx(results[1][name], rel=3e-5)
+
+
+@pytest.mark.parametrize("weight", [cepi.Gamma(2.5, 1), cepi.Uniform(0.2, 6)], ids=str)
+def test_a_long_memory_of_many_steps_agrees_with_the_solver_without_space(weight):
+    results = []
+    for domain, options in ((None, {"rtol": 1e-11}), ([(0, 1)], {"cells": 2, "dt": 0.04, "rtol": 1e-8})):
+        m = cepi.Model("crowding", domain=domain)
+        (u,) = m.compartments(u=0.5)
+        m.equation(u, 0.7 * u * (1 - delay(u, weight)))
+        results.append(cepi.simulate(m, [0, 5, 12], history={"u": 0.1}, **options)["u"])
+    assert results[1][:, 0] == pytest.approx(results[0], rel=3e-8)
