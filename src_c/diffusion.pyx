@@ -240,6 +240,7 @@ cdef class Stepper:
         if self.rung.passes == NULL:
             with gil:
                 table = self.passes(self.family, self.rung.stages)
+                self.owned = self.owned, table
                 self.rung.passes, self.rung.length = <const Pass*>address(table), len(table)
                 self.rung.evaluations = (table["kind"] == STAGE).sum()
         return 0

@@ -67,12 +67,14 @@ def test_an_array_keeps_its_own_grid():
     assert cepi.r0(sis(np.array([3.0, 0.0]), D=0.25)) == pytest.approx(2)
 
 
-def test_the_threshold_parts_growth_from_decay():
-    def build(Lambda=10):
-        return hiv_diffusion(Lambda=Lambda * (1 + 0.8 * cos(PI * x / 10)), mu=0.1 + x / 100, S=50, I=1e-9)
+def test_the_threshold_of_a_diffusivity():
+    # On two cells of width 1/2, R0 is 1 where (0.5 - 4 D) (1 + 4 D) + (4 D)^2 = 0.
+    assert cepi.threshold(sis(np.array([1.5, 0.0])), "D", (0.01, 1)) == pytest.approx(0.25)
 
-    model = build()
-    critical = cepi.threshold(model, "lam", (0.05, 0.2))
+
+def test_r0_of_one_parts_growth_from_decay():
+    model = hiv_diffusion(Lambda=10 + 8 * cos(PI * x / 10), mu=0.1 + x / 100, S=50, I=1e-9)
+    critical = 0.2 / cepi.r0(model)
     early, late = cepi.simulate(model.replace(lam=critical), [0, 250, 350], rtol=1e-8)["I"][1:].sum(axis=1)
     assert abs(np.log(late / early)) / 100 < 1e-6
 

@@ -131,7 +131,7 @@ def passes_with_implicit(family: int, stages: int) -> NDArray[Any]:
 
 @functools.cache
 def passes(family: int, stages: int) -> NDArray[Any]:
-    """The passes of a scheme. They are kept for good, since the kernel holds their address."""
+    """The passes of a scheme. With one stage it is Euler's."""
     if stages == 1:
         step = _Passes()
         step.stage(NEW, OLD, 1.0)

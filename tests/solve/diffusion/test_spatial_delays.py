@@ -15,7 +15,7 @@ def test_a_mode_with_a_lag_follows_its_characteristic_root(tau):
     root = lambertw(0.9 * tau * np.exp(loss * tau)).real / tau - loss
     model = field(exp(root * t) * cos(PI * x) * cos(PI * y), lambda u: 0.9 * delay(u, tau), 0.02, [(0, 1), (0, 1)])
     solution = cepi.simulate(model, 6, cells=(12, 9))
-    assert solution["u"] == pytest.approx(np.exp(root * solution.t)[:, None, None] * solution["u"][0], abs=3e-5)
+    assert np.abs(solution["u"] - np.exp(root * solution.t)[:, None, None] * solution["u"][0]).max() < 3e-5
     assert solution.stats["steps"] < 150
 
 

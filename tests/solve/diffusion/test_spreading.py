@@ -2,6 +2,7 @@ import pickle
 import signal
 import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -113,6 +114,13 @@ def test_any_number_of_threads_gives_the_same_bits():
     assert [run.stats["threads"] for run in runs] == [1, 2, 3]
     assert all((run["I"] == runs[0]["I"]).all() for run in runs)
     assert not [thread for thread in threading.enumerate() if thread.name == "cepi"]
+
+
+def test_two_threads_on_one_model_give_the_same_bits():
+    model = diffusive_sir()
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: cepi.simulate(model, [0, 9], rtol=1e-4)["I"], range(2))
+    assert (first == second).all()
 
 
 def test_memory_is_a_few_copies_of_the_fields():
