@@ -1,7 +1,5 @@
 # The densities on one element, given the uniforms and what flows in: discontinuous Galerkin, upwind. Inline only.
 
-from libc.math cimport fabs
-
 from cepi._kernels.age_algebra cimport dot, factorise, substitute
 from cepi._kernels.age_mesh cimport ages_at
 from cepi._kernels.age_run cimport (
@@ -14,12 +12,13 @@ cdef enum:
     STIFF = 3  # A rate times the time spent in an element, beyond which plain iteration is slow.
 
 
-cdef inline void lay_out(Run* run, Element* element) noexcept nogil:
-    """Evaluate the functions of age, and guess that the densities keep their values."""
+cdef inline void lay_out(Run* run, Element* element, const double* inflows) noexcept nogil:
+    """Evaluate the functions of age, and guess that the densities keep their values or those that flow in."""
     cdef double[64] ages
     cdef double left, right
     cdef double youngest = element.low * (1 + 3e-16), oldest = element.high * (1 - 3e-16)
     cdef double* widths = widths_of(run, element)
+    cdef double* tile
     cdef Py_ssize_t density, j, k
     for j in range(NODES):
         ages_at(run, element, run.basis.nodes[j], &left, &right)
@@ -28,8 +27,14 @@ cdef inline void lay_out(Run* run, Element* element) noexcept nogil:
             widths[j] = duration(run, element, j)
         for k in range(NODES):  # Rounding must not put a node across a kink.
             ages[NODES * j + k] = min(max(left + widths[j] * run.basis.nodes[k], youngest), oldest)
-        for density in range(run.sizes.densities):
-            copy(tiles_of(element) + TILE * density + NODES * j, start_of(run, element) + NODES * density, NODES)
+    for density in range(run.sizes.densities):
+        tile = tiles_of(element) + TILE * density
+        for j in range(NODES):
+            if element.shape == INFLOW:
+                for k in range(NODES):
+                    tile[NODES * j + k] = inflows[NODES * density + j]
+            else:
+                copy(tile + NODES * j, start_of(run, element) + NODES * density, NODES)
     run.code.profiles(run.constants, NULL, NULL, ages, NULL, profiles_of(run, element))
 
 
@@ -44,7 +49,7 @@ cdef inline int linearise(Run* run, Element* element) except -1 nogil:
     """Choose, for each density, how much of its own decay to treat implicitly."""
     cdef double* slopes = run.scratch
     cdef double* shifts = shifts_of(run, element)
-    cdef double least, most, slope
+    cdef double least, most, middle, slope
     cdef Py_ssize_t density, k
     run.code.stiffness(run.constants, run.rows, profiles_of(run, element), tiles_of(element), NULL, slopes)
     for density in range(run.sizes.densities):
@@ -53,11 +58,13 @@ cdef inline int linearise(Run* run, Element* element) except -1 nogil:
             slope = slopes[TILE - NODES + k]
             least, most = min(least, slope, slopes[k]), max(most, slope, slopes[k])
         shifts[0], shifts[1] = 0, -1
-        if element.shape == FIXED and fabs(least + most) < 1e300:
-            shifts[0] = min((least + most) / 2, 0.0)
-            least = 2 * (least - shifts[0]) * (element.right - element.left)
-        else:
-            least *= run.step
+        least, middle = run.step * least, -run.step * (least + most) / 2
+        if element.shape == FIXED and 0 < middle < 1e300:
+            shifts[0] = middle
+            least = 2 * (least + middle) / max(run.step / (element.right - element.left), 0.1 * middle)
+        elif element.shape == COHORTS and middle > 0:
+            shifts[0] = <int>min(4 * middle + 0.5, 15.0) / 4.0
+            least = 1.5 * (least + shifts[0])
         if least < -STIFF:
             shifts[1] = run.factors.count
             prepare_stiff(run, element, slopes, <double*>push(run, &run.factors))
@@ -131,15 +138,14 @@ cdef inline void solve_fixed(
     for j in range(NODES):
         for k in range(NODES):
             at = NODES * j + k
-            one[at] = (
-                run.step * rates[at] + (basis.lift[j] * start[k] - one[at]) + ratio * (inflow[j] * basis.lift[k] - two[at])
-            )
+            one[at] = run.step * rates[at] + (basis.lift[j] * start[k] - one[at])
+            one[at] += ratio * (inflow[j] * basis.lift[k] - two[at])
     run.code.product(basis.to_modes, one, two)
     run.code.product(two, basis.to_modes_t, one)
     for j in range(0, NODES, 2):
         for k in range(0, NODES, 2):
             at = NODES * j + k
-            real = basis.eigenvalues[j] + ratio * basis.eigenvalues[k] - run.step * shift
+            real = basis.eigenvalues[j] + ratio * basis.eigenvalues[k] + shift
             turn = ratio * basis.eigenvalues[k + 1] - basis.eigenvalues[j + 1]
             x, y, scale = one[at] + one[at + 9], one[at + 1] - one[at + 8], 0.5 / (real * real + turn * turn)
             p, q = (real * scale) * x - (turn * scale) * y, (real * scale) * y + (turn * scale) * x
@@ -153,7 +159,7 @@ cdef inline void solve_fixed(
         rates[at] += u[at]
 
 
-cdef inline void update(Run* run, Element* element, const double* integration, double* inflows) noexcept nogil:
+cdef inline void update(Run* run, Element* element, double* inflows) noexcept nogil:
     """One iteration for every density. An element that ends a zone puts what leaves it in `inflows`."""
     cdef double[72] data
     cdef double[64] tile
@@ -169,7 +175,7 @@ cdef inline void update(Run* run, Element* element, const double* integration, d
             solve_stiff(run, element, <double*>item(&run.factors, <Py_ssize_t>shifts[1]), u, start, inflows, rates)
             run.code.replace(rates, u, changes)
         elif element.shape == COHORTS:
-            run.code.advance(integration, rates, start, u, changes)
+            run.code.advance(run.basis.integration[<int>(4 * shifts[0])], rates, start, u, changes, run.step, shifts[0])
         elif element.shape == FIXED:
             solve_fixed(run, element, shifts[0], u, start, inflows, rates)
             run.code.replace(rates, u, changes)

@@ -12,7 +12,7 @@ from cepi._kernels.age_run cimport (
 
 cdef extern from *:
     """
-    #define AGE_BACKDROP 1e-2    /* Errors are relative to the density, or to this share of its backdrop. */
+    #define AGE_BACKDROP 0.05    /* Errors are relative to the density, or to this share of its backdrop. */
     #define AGE_NEGLIGIBLE 1e-24 /* A cohort is dropped below this share of its backdrop and of every integral. */
     #define AGE_TINY 1e-300
     """
@@ -133,7 +133,8 @@ cdef inline Element* add_element(
     Run* run, Shape shape, double left, double right, double low, double high, Py_ssize_t panel
 ) except NULL nogil:
     cdef Element* element = <Element*>push(run, &run.elements)
-    element[0] = Element(shape, True, False, left, right, low, high, 0, panel)
+    element[0] = Element(shape, False, False, False, left, right, low, high, 0, panel)
+    element.occupied = left < run.source_reach or (shape != INFLOW and not panel_at(run, panel).empty)
     return element
 
 
@@ -149,8 +150,7 @@ cdef inline double divide_zone(Run* run, Py_ssize_t first, Py_ssize_t last, doub
     if thin and jumps_into(run, first):
         return high - low
     if step > 0 and not thin:
-        element = add_element(run, INFLOW, low, low + step, low, high, first)
-        restrict(run, panel_at(run, first), low, low, start_of(run, element))  # As a first guess.
+        add_element(run, INFLOW, low, low + step, low, high, first)
     while tail > first and panel_at(run, tail).left > leaving + 1e-15 * high:
         tail -= 1
     if ends and step > 0 and leaving <= panel_at(run, tail).left + 1e-15 * high:
@@ -163,6 +163,8 @@ cdef inline double divide_zone(Run* run, Py_ssize_t first, Py_ssize_t last, doub
     if step == 0 or not ends:
         return step
     element = add_element(run, FIXED if thin else OUTFLOW, leaving, high, low, high, tail)
+    for index in range(tail, last + 1):
+        element.occupied = element.occupied or not panel_at(run, index).empty
     misfit = project(run, panel_at(run, tail), last + 1 - tail, leaving, BACKDROP, start_of(run, element))
     if misfit <= 1:
         return step
@@ -172,26 +174,14 @@ cdef inline double divide_zone(Run* run, Py_ssize_t first, Py_ssize_t last, doub
 
 cdef inline double plan(Run* run, double step) except -1 nogil:
     """Lay out the elements of the longest step, up to `step`, that the zones allow. Returns its length."""
-    cdef Py_ssize_t first, last, index, other
-    cdef double tried = -1, occupied = 0
-    cdef Element* element
+    cdef Py_ssize_t first, last
+    cdef double tried = -1
     while step != tried:
         tried, first, run.elements.count = step, 0, 0
         for last in range(run.panels.count):
             if last + 1 == run.panels.count or panel_at(run, last + 1).pinned:
                 step = divide_zone(run, first, last, step)
                 first = last + 1
-    # An element is skipped if nobody is in it or can reach it.
-    other = 0
-    for index in range(run.elements.count):
-        element = element_at(run, index)
-        while other < run.panels.count and panel_at(run, other).left < element.right:
-            if not panel_at(run, other).empty:
-                occupied = panel_at(run, other).right
-            other += 1
-        element.live = element.left < max(
-            run.source_reach, occupied + (step if element.shape == INFLOW or element.shape == FIXED else 0)
-        ) or not panel_at(run, element.panel).empty
     return step
 
 

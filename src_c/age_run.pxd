@@ -36,7 +36,9 @@ ctypedef void (*Cells)(
     double* out,
 ) noexcept nogil
 ctypedef void (*Product)(const double* a, const double* b, double* out) noexcept nogil
-ctypedef void (*Advance)(const double* a, const double* f, const double* start, double* u, double* sums) noexcept nogil
+ctypedef void (*Advance)(
+    const double* a, const double* f, const double* start, double* u, double* sums, double step, double shift
+) noexcept nogil
 ctypedef void (*Replace)(const double* new, double* u, double* sums) noexcept nogil
 
 
@@ -60,7 +62,7 @@ cdef struct Basis:  # In the order of cepi/solve/characteristics/basis.py.
     double to_values[64]
     double derivative[64]
     double derivative_t[64]
-    double integration[64]
+    double integration[16][64]  # Of u' + s u, for s = 0, 1/4, 2/4, ...
     double to_modes[64]
     double to_modes_t[64]
     double from_modes[64]
@@ -88,7 +90,7 @@ cdef struct Panel:  # Followed by the values of each density, and then by each o
 
 cdef struct Element:  # Followed by the arrays that `start_of` and its kin find.
     Shape shape
-    bint live, keep     # Whether anyone is in it during the step, and anyone who counts at the end.
+    bint occupied, live, keep  # Whether anyone is in it at the start, during the step, and at the end.
     double left, right  # Its ages at the start of the step, or for INFLOW at the end.
     double low, high    # Those of its zone.
     double roughness
@@ -136,7 +138,7 @@ cdef struct Run:
     double error, corner, layer, unresolved, needed_past
     Py_ssize_t negative       # A density that is below zero, or -1.
     Py_ssize_t culprit        # A state, a density or a read, counted in that order.
-    Py_ssize_t iterations, updates, rejected
+    Py_ssize_t iterations, last_iterations, updates, rejected
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t size) noexcept nogil:
@@ -211,7 +213,7 @@ cdef inline double* start_of(const Run* run, const Element* element) noexcept no
 
 
 cdef inline double* shifts_of(const Run* run, const Element* element) noexcept nogil:
-    """For each density, a rate of decay that is treated implicitly, and the place of its factors or -1."""
+    """For each density, a decay over the step that is treated implicitly, and the place of its factors or -1."""
     return start_of(run, element) + NODES * run.sizes.densities
 
 

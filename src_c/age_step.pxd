@@ -5,10 +5,10 @@ from libc.math cimport INFINITY, fabs
 from cepi._kernels.age_algebra cimport dot, factorise, larger, size_of, substitute
 from cepi._kernels.age_elements cimport lay_out, linearise, update
 from cepi._kernels.age_history cimport lagged
-from cepi._kernels.age_mesh cimport TINY
+from cepi._kernels.age_mesh cimport NEGLIGIBLE, TINY
 from cepi._kernels.age_run cimport (
-    COHORTS, NODES, TILE, Element, Run, clear, copy, element_at, inputs, lags_column, profiles_of, row_at, tiles_of,
-    widths_of,
+    COHORTS, FIXED, INFLOW, NODES, TILE, Element, Run, backdrop_of, clear, copy, element_at, inputs, lags_column,
+    panel_at, profiles_of, row_at, tiles_of, widths_of,
 )
 from cepi._kernels.watch cimport check
 
@@ -107,7 +107,7 @@ cdef inline double update_states(Run* run) noexcept nogil:
             if run.use_newton:
                 moved[j] = dot(run.basis.from_modes + NODES * j, work, 1)
             else:
-                moved[j] = run.states[i] + dot(run.basis.integration + NODES * j, work, 1) - x[j * states]
+                moved[j] = run.states[i] + dot(run.basis.integration[0] + NODES * j, work, 1) - x[j * states]
             x[j * states] += moved[j]
             change = larger(change, fabs(moved[j]))
         worst = note(run, worst, change / state_scale(run, i), i)
@@ -126,16 +126,27 @@ cdef inline double integral_scale(const Run* run, Py_ssize_t integral) noexcept 
     return size + run.excess[integral] + (run.atol + TINY) / run.tolerance
 
 
-cdef inline double sweep(Run* run, bint moving) noexcept nogil:
-    """Update the densities from young to old if they are `moving`, and their integrals. Returns the change."""
+cdef inline bint is_entered(const Run* run, const Element* element, const double* inflows) noexcept nogil:
+    """Whether anyone flows into an element. Thin zones ignore a trickle, as where mortality is unbounded."""
+    cdef Py_ssize_t density
+    cdef double trickle = 0
+    if element.shape != INFLOW and element.shape != FIXED:
+        return False
+    for density in range(run.sizes.densities):
+        if element.shape == FIXED:
+            trickle = NEGLIGIBLE * backdrop_of(run, panel_at(run, element.panel))[density]
+        if size_of(inflows + NODES * density, 1) > trickle:
+            return True
+    return False
+
+
+cdef inline int sweep(Run* run, bint moving, double* worst_change) except -1 nogil:
+    """Update the densities from young to old if they are `moving`, and their integrals."""
     cdef Py_ssize_t densities = run.sizes.densities, index, density, j, read
-    cdef double[64] integration
     cdef double* inflows = run.scratch + TILE * densities
     cdef double* changes
     cdef double worst = 0, change, value
     cdef Element* element
-    for j in range(TILE):
-        integration[j] = run.step * run.basis.integration[j]
     for density in range(densities):
         for j in range(NODES):
             inflows[NODES * density + j] = row_at(run, j)[run.sizes.states + density]
@@ -143,9 +154,13 @@ cdef inline double sweep(Run* run, bint moving) noexcept nogil:
     clear(run.changes, 2 * NODES * densities)
     for index in range(run.elements.count):
         element = element_at(run, index)
+        if not element.live and (element.occupied or is_entered(run, element, inflows)):
+            element.live = True
+            lay_out(run, element, inflows)
+            linearise(run, element)
         if element.live:
             if moving:
-                update(run, element, integration, inflows)
+                update(run, element, inflows)
                 run.updates += 1
             run.code.gather(
                 run.constants, run.rows, profiles_of(run, element), tiles_of(element), widths_of(run, element), run.sums
@@ -154,7 +169,8 @@ cdef inline double sweep(Run* run, bint moving) noexcept nogil:
             clear(inflows, NODES * densities)
     for density in range(densities):
         changes = run.changes + 2 * NODES * density
-        change = dot(run.basis.weights, changes, 1) / (dot(run.basis.weights, changes + NODES, 1) + TINY / run.tolerance)
+        value = dot(run.basis.weights, changes + NODES, 1) + (run.atol + TINY) / run.tolerance
+        change = dot(run.basis.weights, changes, 1) / value
         worst = note(run, worst, change, run.sizes.states + density)
     for index in range(run.sizes.integrals):
         read, change = <Py_ssize_t>run.integrals[index], 0
@@ -163,7 +179,8 @@ cdef inline double sweep(Run* run, bint moving) noexcept nogil:
             change = larger(change, fabs(value - run.node_reads[j * inputs(run) + read]))
             run.node_reads[j * inputs(run) + read] = value
         worst = note(run, worst, change / integral_scale(run, index), run.sizes.states + densities + read)
-    return worst
+    worst_change[0] = worst
+    return 0
 
 
 cdef inline void begin(Run* run) noexcept nogil:
@@ -172,20 +189,19 @@ cdef inline void begin(Run* run) noexcept nogil:
     for index in range(NODES):
         copy(run.node_states + index * run.sizes.states, run.states, run.sizes.states)
         copy(run.node_reads + index * inputs(run), run.reads, inputs(run))
-    for index in range(run.elements.count):
-        if element_at(run, index).live:
-            lay_out(run, element_at(run, index))
+    run.factors.count = 0
 
 
-cdef inline void settle(Run* run) noexcept nogil:
+cdef inline int settle(Run* run) except -1 nogil:
     """Work out the reads and the modes of the switches in a step of no length. Each pass mends one level of them."""
     cdef Py_ssize_t index, j
-    cdef bint changed = True
+    cdef bint changed
+    cdef double ignored
     begin(run)
     for _ in range(inputs(run) + 2):
         evaluate_scalars(run)
         update_lags(run)
-        sweep(run, False)
+        sweep(run, False, &ignored)
         for index in range(run.sizes.switches):
             for j in range(NODES):
                 run.node_reads[j * inputs(run) + run.sizes.reads + index] = (
@@ -198,14 +214,15 @@ cdef inline void settle(Run* run) noexcept nogil:
         if not changed:
             break
     evaluate_scalars(run)
+    return 0
 
 
 cdef inline double iterate(Run* run) except -1 nogil:
     """Solve the planned step. Returns 0, or if the iteration fails its last change, which may be NaN."""
-    cdef Py_ssize_t index, count, culprit
-    cdef double change, other, previous = INFINITY, least = INFINITY, rate
+    cdef Py_ssize_t count, culprit
+    cdef double change, other = 0, previous = 0, least = INFINITY, rate = 1, earlier
     # What is left of the iteration has the same sign in every step, so each may use only its share of the tolerance.
-    cdef double goal = max(run.tolerance * min(0.02, max(run.step / run.span, 1e-4)), 1e-15)
+    cdef double goal = max(run.tolerance * 0.1 * min(0.03, max(run.step / run.span, 1e-4)), 1e-15)
     begin(run)
     evaluate_scalars(run)
     if run.sizes.lags:
@@ -213,17 +230,13 @@ cdef inline double iterate(Run* run) except -1 nogil:
         evaluate_scalars(run)
     if run.use_newton:
         prepare_newton(run)
-    run.factors.count = 0
-    for index in range(run.elements.count):
-        if element_at(run, index).live:
-            linearise(run, element_at(run, index))
     for count in range(MOST_ITERATIONS):
-        check(&run.watch, 100 * run.elements.count * run.sizes.densities + 4000 * run.factors.count, run.time / run.span)
-        run.iterations += 1
+        check(&run.watch, 1000 + 200 * run.elements.count + 10000 * run.factors.count, run.time / run.span)
+        run.iterations, run.last_iterations = run.iterations + 1, count + 1
         change = update_states(run)
         culprit = run.culprit
         evaluate_scalars(run)
-        other = sweep(run, True)
+        sweep(run, True, &other)
         if not other > change and other == other or change != change:
             run.culprit = culprit
         change = larger(change, other)
@@ -232,8 +245,8 @@ cdef inline double iterate(Run* run) except -1 nogil:
         if change != change:
             return change
         evaluate_scalars(run)
-        rate = change / previous
-        if count and (change * min(1.0, 2 * rate) < goal or (rate > 0.7 and change < max(0.01 * run.tolerance, 3e-14))):
+        earlier, rate = rate, min(change / (previous + TINY), 1.0)
+        if count and (change * max(rate, earlier) < goal or (rate > 0.7 and change < max(2e-3 * run.tolerance, 3e-14))):
             return 0
         if count > 12 + run.sizes.states + run.sizes.densities and change > least:
             break

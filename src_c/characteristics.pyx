@@ -41,7 +41,7 @@ cdef int write_outputs(Run* run, Agenda* agenda, Record* record, double until) e
     """Write the outputs that come before `until` from the step in hand."""
     cdef Py_ssize_t count = run.sizes.states + run.sizes.reads, index, k
     cdef double[9] polynomials
-    cdef double[8] weights, values
+    cdef double[8] weights
     cdef double* terms = run.scratch
     cdef double* row
     cdef double share, time
@@ -185,14 +185,22 @@ cdef bint has_negative_lag(Run* run) noexcept nogil:
 
 cdef struct Pace:
     double wanted   # The next step, if nothing cuts it short.
+    double ceiling  # Below the last step whose iteration failed.
     double depth    # Of the break at which the step in hand ends, or infinity.
-    Py_ssize_t flip  # The switch that turns at its end, or -1.
-    Py_ssize_t forced, layered  # How many steps in a row were forced, or held back by a layer in age.
+    Py_ssize_t flip, flipped  # The switch that turns at its end, or -1; and the one that turned last.
+    # How many steps in a row were forced, were held back by a layer in age, or were cut very short by a switch.
+    Py_ssize_t forced, layered, chattered
+
+
+cdef int turn(Run* run, Pace* pace, Py_ssize_t switch) except -1 nogil:
+    run.reads[run.sizes.reads + switch] = not run.reads[run.sizes.reads + switch]
+    run.fresh, pace.flipped, pace.chattered = True, switch, pace.chattered + 1
+    return mark(run, run.time, 0)
 
 
 cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
     """Solve the longest step, up to `step`, that meets the tolerance. Returns FINISHED, or why there is none."""
-    cdef double failure, share, depth = 0, planned, located = -1
+    cdef double failure, share, depth = 0, planned
     cdef Py_ssize_t which = 0, flips = 0, searches = 0
     cdef bint forced
     pace.flip = -1
@@ -211,6 +219,7 @@ cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
                 continue
             if forced:
                 return COLLAPSED if failure < INFINITY else NOT_FINITE
+            pace.ceiling = max(0.6 * step, run.shortest)
             step = pace.wanted = max(0.3 * step, run.shortest)
             pace.depth, pace.flip, run.rejected = INFINITY, -1, run.rejected + 1
             continue
@@ -237,9 +246,8 @@ cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
             step, pace.depth, pace.flip = share * step, 0, which
             continue
         # The condition turns at once. If it turns back as soon, a shorter step may yet show it holding for a while.
-        run.reads[run.sizes.reads + which] = not run.reads[run.sizes.reads + which]
-        run.fresh, flips = True, flips + 1
-        mark(run, run.time, 0)
+        turn(run, pace, which)
+        flips += 1
         if flips > 2 * run.sizes.switches + 6:
             run.culprit = which
             return CHATTERING
@@ -255,6 +263,8 @@ cdef int adjust(Run* run, Pace* pace, Record* record) except -1 nogil:
     pace.forced = pace.forced + 1 if run.step <= 30 * run.shortest and pace.wanted <= 100 * run.shortest else 0
     if growth < 3 or run.step * growth > pace.wanted:
         pace.wanted = max(run.step * growth, pace.wanted if run.step < 0.3 * pace.wanted else run.shortest)
+    pace.ceiling = min(1.1 * pace.ceiling if run.last_iterations > 12 else 2 * pace.ceiling, run.longest)
+    pace.wanted = min(pace.wanted, pace.ceiling)
     # A layer that stands still in age is better held by a thin zone than followed by every cohort.
     pace.layered = pace.layered + 1 if run.layer >= 0 and 200 * run.step < run.span - run.time else 0
     if pace.layered > 3:
@@ -264,7 +274,7 @@ cdef int adjust(Run* run, Pace* pace, Record* record) except -1 nogil:
 
 
 cdef int march(Run* run, Agenda* agenda, Record* record) except -1 nogil:
-    cdef Pace pace = Pace(min(run.span / 200, run.longest), 0, -1, 0, 0)
+    cdef Pace pace = Pace(min(run.span / 200, run.longest), run.longest, 0, -1, 0, 0, 0, 0)
     cdef const double* stop = agenda.stops
     cdef double target, echo, depth = 0, step, end
     cdef int outcome
@@ -312,10 +322,15 @@ cdef int march(Run* run, Agenda* agenda, Record* record) except -1 nogil:
         run.time, run.fresh = end, pace.depth == 0
         mark(run, end, pace.depth)
         if pace.flip >= 0:
-            run.reads[run.sizes.reads + pace.flip] = not run.reads[run.sizes.reads + pace.flip]
+            turn(run, &pace, pace.flip)
         adjust(run, &pace, record)
         if pace.forced > 2000 and run.finest == 0:
             return COLLAPSED
+        if run.step > 1e-3 * pace.wanted:
+            pace.chattered = 0
+        if pace.chattered > 20 + 2 * run.sizes.switches:
+            run.culprit = pace.flipped
+            return CHATTERING
 
 
 cdef double* data(const double[::1] array) except? NULL:
@@ -362,7 +377,8 @@ cdef void configure(Run* run, problem) except *:
     run.basis, run.constants = <const Basis*>data(problem.basis), data(problem.constants)
     run.integrals, run.levels, run.guarded = data(problem.integrals), data(problem.levels), data(problem.guarded)
     run.origin, run.tolerance, run.atol = problem.origin, problem.tolerance, problem.atol
-    run.longest, run.shortest, run.finest, run.memory = problem.longest, problem.shortest, problem.finest, problem.memory
+    run.longest, run.shortest, run.finest = problem.longest, problem.shortest, problem.finest
+    run.memory = problem.memory
     axis, past = problem.axis, problem.past
     run.closed, run.widest, run.source_reach = axis.closed, axis.widest, axis.source_reach
     run.limits, run.settled = data(axis.limits), data(axis.settled)

@@ -49,9 +49,10 @@ def packed() -> Array:
         np.linalg.solve(inflow, np.hstack([np.kron(np.diag(NODES), same), np.kron(same, lift[:, None])])).T,
         np.linalg.solve(outflow, np.hstack([np.kron(np.diag(1 - NODES), same), np.kron(lift[:, None], same)])).T,
     ]
+    integration = np.linalg.inv(derivative + np.arange(16)[:, None, None] / 4 * same)
     parts = [
         NODES, WEIGHTS, _AT_START, _AT_END, lift, np.column_stack([values.real, values.imag]),
-        TO_LEGENDRE, TO_LEGENDRE.T, TO_VALUES.T, derivative, derivative.T, np.linalg.inv(derivative),
+        TO_LEGENDRE, TO_LEGENDRE.T, TO_VALUES.T, derivative, derivative.T, integration,
         to_modes, to_modes.T, from_modes, from_modes.T, inflow, outflow, *solutions,
     ]  # fmt: skip
     flat = np.concatenate([part.ravel() for part in parts])

@@ -23,7 +23,8 @@ from cepi.solve.characteristics.system import system_of
 from cepi.solve.request import Request
 
 SMALLEST_RTOL = 1e-12
-_MARGIN = 0.5  # The share of rtol that the error estimate of one step may take.
+# The last Legendre coefficient is held to this multiple of rtol. The error is much smaller, except at a kink.
+_MARGIN, _OBLIQUE_MARGIN = 2.0, 0.2
 _MOST_NEWTON_STATES = 500
 _OBLIQUE_CELLS = 4000  # Steps and panels are not refined beyond this part of the run for a switch that cuts them.
 
@@ -104,10 +105,10 @@ def problem_for(request: Request, past_reach: float) -> Problem:
     """`past_reach` is how far back a lag that varies may look."""
     form, numbers, times = request.form, request.numbers, request.times
     origin, span = float(times[0]), float(times[-1] - times[0])
-    tolerance = _MARGIN * min(max(request.rtol, SMALLEST_RTOL), 1e-2)
     longest = min(span / 16, request.dt or math.inf)
     limits.require_steps(span / longest, 1000, "Give a larger dt, or leave it out.")
     code = form.derived(compiled, machine.variant())
+    tolerance = (_OBLIQUE_MARGIN if code.oblique else _MARGIN) * min(max(request.rtol, SMALLEST_RTOL), 1e-3)
     limits.require_memory(len(times) * 20 * code.layout.densities, f"{len(times):,} outputs", "Ask for fewer.")
     states = form.derived(_initial_states).stacked((), number=numbers, time=origin)
     for index in np.flatnonzero(~np.isfinite(states)):

@@ -19,8 +19,8 @@ def tile_program(variant: Variant) -> Program:
     return module.compile()
 
 
-def _start(module: Module, name: str, *pointers: str) -> Scope:
-    return module.function(name, dict.fromkeys(pointers, "ptr noalias")).scope(lambda scope, node: None, SIZE)
+def _start(module: Module, name: str, *pointers: str, **others: str) -> Scope:
+    return module.function(name, dict.fromkeys(pointers, "ptr noalias") | others).scope(lambda scope, node: None, SIZE)
 
 
 def _rows(scope: Scope, tile: str) -> list[str]:
@@ -95,9 +95,13 @@ def _survey(module: Module) -> None:
 
 
 def _advance(module: Module) -> None:
-    """`replace` with start + a @ f."""
-    scope = _start(module, "advance", "a", "f", "start", "u", "sums")
-    rows, start = _rows(scope, "%f"), scope.load("%start")
+    """`replace` with ``start + a @ (step * f + shift * (u - start))``."""
+    scope = _start(module, "advance", "a", "f", "start", "u", "sums", step="double", shift="double")
+    do, start, step, shift = scope.arithmetic, scope.load("%start"), scope.splat("%step"), scope.splat("%shift")
+    rows = [
+        do("add", do("mul", step, rate), do("mul", shift, do("sub", value, start)))
+        for rate, value in zip(_rows(scope, "%f"), _rows(scope, "%u"), strict=True)
+    ]
     with scope.function.loop(0, SIZE * SIZE, SIZE, _sums(scope)) as (at, sums):
         _put(scope, at, _blend(scope, scope.function.offset("%a", at), rows, start), sums)
     _store_sums(scope, sums)
