@@ -106,7 +106,7 @@ cdef struct Run:
     # The request. Arrays of indices hold doubles.
     double origin, span, tolerance, atol, longest, shortest, finest, widest, source_reach, memory
     bint closed               # Whether the last zone ends at a fixed age.
-    Py_ssize_t deepest_mark
+    Py_ssize_t deepest_mark, most_panels
     const double* limits      # By density: where its axis ends.
     const double* settled     # By density: the age beyond which it is judged by its integrals alone.
     const double* guarded     # By state and density: whether it should not go negative.
@@ -122,6 +122,7 @@ cdef struct Run:
     bint fresh                # Whether the births may just have jumped.
     double* states
     double* reads             # Followed by the mode of each switch.
+    double* trends            # By state and read: its rate of growth.
     double* fineness          # By density: as `instant`, in age.
     double* excess            # By integral: what its terms lose by cancelling.
     Rack panels, history, marks, cuts

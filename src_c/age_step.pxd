@@ -184,11 +184,17 @@ cdef inline int sweep(Run* run, bint moving, double* worst_change) except -1 nog
 
 
 cdef inline void begin(Run* run) noexcept nogil:
-    """Guess that nothing changes during the step."""
-    cdef Py_ssize_t index
-    for index in range(NODES):
-        copy(run.node_states + index * run.sizes.states, run.states, run.sizes.states)
-        copy(run.node_reads + index * inputs(run), run.reads, inputs(run))
+    """Guess that the states and the reads go on as they have, without changing sign."""
+    cdef Py_ssize_t states = run.sizes.states, index, j
+    cdef double growth, factor
+    for index in range(states + inputs(run)):
+        growth = 0 if run.fresh else min(max(run.step * run.trends[index], -1.5), 1.0)
+        for j in range(NODES):
+            factor = (2 + growth * run.basis.nodes[j]) / (2 - growth * run.basis.nodes[j])
+            if index < states:
+                run.node_states[j * states + index] = factor * run.states[index]
+            else:
+                run.node_reads[j * inputs(run) + index - states] = factor * run.reads[index - states]
     run.factors.count = 0
 
 

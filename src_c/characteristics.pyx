@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, pow
+from libc.math cimport INFINITY, fabs, nextafter, pow
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
@@ -19,6 +19,10 @@ from cepi._kernels.age_step cimport iterate, settle
 from cepi._kernels.calls cimport Rates
 from cepi._kernels.subnormals cimport flush_subnormals, restore_mode
 from cepi._kernels.watch cimport check, start_watch
+
+
+cdef enum:
+    MOST_FORCED = 4000  # Tiny steps in a row, after which the run is given up.
 
 
 cdef struct Agenda:
@@ -98,6 +102,17 @@ cdef void note_oldest(const Run* run, Record* record) noexcept nogil:
                 record.oldest = panel.right
 
 
+cdef double trend(const Run* run, Py_ssize_t place) noexcept nogil:
+    """The rate of growth of a state or a read at the end of the step in hand."""
+    cdef double[9] terms
+    cdef double value = 0, slope = 0
+    cdef Py_ssize_t n
+    signal_at(run, place, terms)
+    for n in range(TERMS):
+        value, slope = value + terms[n], slope + n * (n + 1) * terms[n]
+    return slope / (run.step * value) if fabs(slope) < 1e3 * fabs(value) else 0
+
+
 cdef int accept(Run* run, Record* record) except -1 nogil:
     """Move to the end of the step in hand."""
     cdef Py_ssize_t states = run.sizes.states, index
@@ -105,6 +120,8 @@ cdef int accept(Run* run, Record* record) except -1 nogil:
     cdef double* troubles
     cdef double value
     remember(run)
+    for index in range(states + run.sizes.reads):
+        run.trends[index] = trend(run, index)
     for index in range(states):
         troubles = record.troubles + 4 * index
         value = dot(run.basis.at_end, run.node_states + index, states)
@@ -144,7 +161,7 @@ cdef int stand_still(Run* run) except -1 nogil:
         plan(run, 0)
         settle(run)
         audit(run)
-        if not refine(run):
+        if run.panels.count > run.most_panels // 2 or not refine(run):
             break
     return 0
 
@@ -188,7 +205,7 @@ cdef struct Pace:
     double ceiling  # Below the last step whose iteration failed.
     double depth    # Of the break at which the step in hand ends, or infinity.
     Py_ssize_t flip, flipped  # The switch that turns at its end, or -1; and the one that turned last.
-    # How many steps in a row were forced, were held back by a layer in age, or were cut very short by a switch.
+    # How many steps in a row were tiny, were held back by a layer in age, or were cut very short by a switch.
     Py_ssize_t forced, layered, chattered
 
 
@@ -229,12 +246,15 @@ cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
             continue
         audit(run)
         if run.error > 1 and not forced:
-            refine(run)
+            if run.panels.count < run.most_panels // 2:
+                refine(run)
             step = pace.wanted = max(step * max(0.2, 0.85 * pow(run.error, -1.0 / 7)), run.shortest)
             if run.corner > 0:
                 step = min(step, run.corner)
             pace.depth, pace.flip, run.rejected = INFINITY, -1, run.rejected + 1
             continue
+        if run.panels.count + run.cuts.count > run.most_panels:
+            return COLLAPSED
         if refine(run):
             continue
         share = first_switch(run, &which)
@@ -260,7 +280,7 @@ cdef int adjust(Run* run, Pace* pace, Record* record) except -1 nogil:
     cdef double growth = min(0.85 * pow(run.error + 1e-10, -1.0 / 7), 3.0), missed = max(run.error, run.unresolved)
     if missed > max(1.0, record.missed):
         record.missed, record.missed_at = missed, run.time
-    pace.forced = pace.forced + 1 if run.step <= 30 * run.shortest and pace.wanted <= 100 * run.shortest else 0
+    pace.forced = pace.forced + 1 if pace.wanted < min(1e-6 * run.span, 0.5 * run.longest) else 0
     if growth < 3 or run.step * growth > pace.wanted:
         pace.wanted = max(run.step * growth, pace.wanted if run.step < 0.3 * pace.wanted else run.shortest)
     pace.ceiling = min(1.1 * pace.ceiling if run.last_iterations > 12 else 2 * pace.ceiling, run.longest)
@@ -292,7 +312,7 @@ cdef int march(Run* run, Agenda* agenda, Record* record) except -1 nogil:
             note_oldest(run, record)
             if run.needed_past < 0:
                 return NEEDS_PAST
-            write_outputs(run, agenda, record, run.time + 2e-16 * run.time + TINY)
+            write_outputs(run, agenda, record, nextafter(run.time, INFINITY) + TINY)
         if run.time >= run.span:
             return FINISHED
         echo = next_echo(run, &depth)
@@ -314,17 +334,15 @@ cdef int march(Run* run, Agenda* agenda, Record* record) except -1 nogil:
         arrived = run.step >= target - run.time
         end = target if arrived else run.time + run.step
         pulsed = False
-        if arrived and target == stop[0] and stop[2] != 0:
-            write_outputs(run, agenda, record, end * (1 - 4e-16))
-        else:
-            write_outputs(run, agenda, record, end + 2e-16 * end)
+        # An output at the time of a pulse waits for it.
+        write_outputs(run, agenda, record, end if end >= stop[0] and stop[2] != 0 else nextafter(end, INFINITY))
         accept(run, record)
         run.time, run.fresh = end, pace.depth == 0
         mark(run, end, pace.depth)
         if pace.flip >= 0:
             turn(run, &pace, pace.flip)
         adjust(run, &pace, record)
-        if pace.forced > 2000 and run.finest == 0:
+        if pace.forced > MOST_FORCED:
             return COLLAPSED
         if run.step > 1e-3 * pace.wanted:
             pace.chattered = 0
@@ -350,9 +368,10 @@ cdef object allocate(Run* run, bint with_newton):
     cdef Py_ssize_t scalars = sizes.states + inputs(run), tiles = sizes.densities + sizes.integrals
     cdef Py_ssize_t scratch = 2 * TILE * tiles + TERMS * (scalars + 1) + sizes.row
     cdef Py_ssize_t newton = 16 * sizes.states * sizes.states if with_newton else 0
-    owner = np.zeros(scratch + newton + (NODES + 1) * scalars + NODES * sizes.row + (TILE + 1) * tiles + 12 * NODES)
+    owner = np.zeros(scratch + newton + (NODES + 2) * scalars + NODES * sizes.row + (TILE + 1) * tiles + 12 * NODES)
     cdef double* space = data(owner)
     run.states, run.reads = carve(&space, sizes.states), carve(&space, inputs(run))
+    run.trends = carve(&space, scalars)
     run.fineness, run.excess = carve(&space, sizes.densities), carve(&space, sizes.integrals)
     run.node_states, run.node_reads = carve(&space, NODES * sizes.states), carve(&space, NODES * inputs(run))
     run.rows, run.sums = carve(&space, NODES * sizes.row), carve(&space, TILE * sizes.integrals)
@@ -401,6 +420,7 @@ cdef int load(Run* run, problem) except -1:
         panel[0] = Panel(edges[index], edges[index + 1], 0, pinned[index] != 0, edges[index] >= occupied)
         copy(values_of(panel), values + index * width, width)
     measure(run)
+    run.most_panels = 4 * run.panels.count + 20000
     run.use_newton, run.fresh = run.newton != NULL and run.sizes.states <= 16, True
     return 0
 

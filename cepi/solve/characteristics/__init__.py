@@ -2,17 +2,35 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from cepi._kernels import characteristics as kernel
 from cepi.errors import ModelError, SolverError
-from cepi.solve import limits
-from cepi.solve.characteristics.failures import warn_of_doubts, why_stopped
+from cepi.solve.characteristics.failures import warn_of_doubts, warn_of_noise, why_stopped
 from cepi.solve.characteristics.outputs import solution_of
-from cepi.solve.characteristics.problem import Outcome, Result, problem_for
+from cepi.solve.characteristics.problem import Outcome, Problem, Result, problem_for
 from cepi.solve.request import Request
 from cepi.solve.solution import Solution
 
+_ROUNDING = 1e-14
+
 
 def run(request: Request) -> Solution:
+    problem, result = _solve(request)
+    if result.outcome == Outcome.COLLAPSED and request.atol is None:
+        # A difference of nearly equal terms may be all noise, and then has no relative accuracy to be had.
+        lenient = _solve(request._replace(atol=_ROUNDING * float(np.abs(result.scalars[:1]).max(initial=0.0))))
+        if lenient[1].outcome == Outcome.FINISHED:
+            warn_of_noise(request, lenient[0], result)
+            problem, result = lenient
+    solution = solution_of(request, result)
+    warn_of_doubts(request, problem, result)
+    if result.outcome != Outcome.FINISHED:
+        raise SolverError(why_stopped(request, problem, result), solution)
+    return solution
+
+
+def _solve(request: Request) -> tuple[Problem, Result]:
     past_reach = float(request.times[-1] - request.times[0]) / 8
     while True:
         problem = problem_for(request, past_reach)
@@ -20,14 +38,10 @@ def run(request: Request) -> Solution:
             result = Result(*kernel.solve(problem, request.progress))
         except MemoryError:
             raise ModelError(
-                f"the densities at {len(request.times):,} output times need more than {limits.memory_limit() / 1e9:.3g} "
-                "GB of memory. Ask for fewer outputs, or raise rtol. (CEPI_MEMORY_GB sets the limit.)"
+                f"the densities at {len(request.times):,} output times need more memory than the limit of "
+                f"{problem.memory / 1e9:.3g} GB. Ask for fewer outputs, or raise rtol. "
+                "(The environment variable CEPI_MEMORY_GB sets the limit.)"
             ) from None
         if result.outcome != Outcome.NEEDS_PAST:
-            break
+            return problem, result
         past_reach = 4 * max(past_reach, -result.needed_past)  # Only the run can tell how far a varying lag looks.
-    solution = solution_of(request, result)
-    warn_of_doubts(request, problem, result)
-    if result.outcome != Outcome.FINISHED:
-        raise SolverError(why_stopped(request, problem, result), solution)
-    return solution

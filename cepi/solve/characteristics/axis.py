@@ -15,6 +15,7 @@ from cepi.compiler.breaks import Breaks
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import NormalForm
 from cepi.compiler.graph import ONE, ZERO, Node
+from cepi.compiler.sigmoids import with_exact_tails
 from cepi.errors import ModelError
 from cepi.numerics.quadrature import Rule, fitted_rule
 from cepi.solve.age_axis import initial_reach
@@ -55,9 +56,9 @@ def _parts(form: NormalForm) -> _Parts:
     own = [node for read, node in system.integrands.items() if read not in system.carried]
     unknown = {leaf: ONE for leaf in graph.leaves(own) if leaf.depends & graph.STATE}
     return _Parts(
-        Tape(outermost(system.by_age, is_profile)),
+        Tape(with_exact_tails(outermost(system.by_age, is_profile))),
         Breaks(system.by_age, graph.age),
-        Tape(initial),
+        Tape(with_exact_tails(initial)),
         Breaks(graph.substitute([*initial, *system.by_age], {graph.time: _origin(form)}), graph.age),
         Tape(graph.substitute(own, unknown | dict(zip(form.density_leaves, initial, strict=True)))),
         all(node is ZERO for node in graph.substitute(system.by_age, empty)),

@@ -30,7 +30,7 @@ def warn_of_doubts(request: Request, problem: Problem, result: Result) -> None:
             reports.warn_underflow(name, problem.origin + underflow)
     if request.rtol < SMALLEST_RTOL:
         warn(
-            f"rtol is {request.rtol:g}, but rounding limits a model with densities to {SMALLEST_RTOL:g}, which was used."
+            f"rtol is {request.rtol:g}, but with densities rounding allows only {SMALLEST_RTOL:g}, which was used."
         )
     if result.missed > _NOTICEABLE and problem.finest:
         warn(
@@ -39,6 +39,14 @@ def warn_of_doubts(request: Request, problem: Problem, result: Result) -> None:
             "that moves with time or with the state, which the mesh cannot follow. Smooth it, for example with tanh, "
             "or raise rtol."
         )
+
+
+def warn_of_noise(request: Request, lenient: Problem, failed: Result) -> None:
+    warn(
+        f"near t = {lenient.origin + failed.time:.6g}, {_name(request.form, failed.culprit)} is lost in rounding, so "
+        f"the run was made with atol = {lenient.atol:.1g} and smaller values have no relative accuracy. Give atol "
+        "yourself, or avoid differences of nearly equal terms."
+    )
 
 
 def why_stopped(request: Request, problem: Problem, result: Result) -> str:
@@ -54,7 +62,7 @@ def why_stopped(request: Request, problem: Problem, result: Result) -> str:
     if result.outcome == Outcome.NEGATIVE_LAG:
         return f"the lag of {name} is negative just after {when}, so it would read the future. Keep it at 0 or above."
     fault = _not_finite(request, problem, result)
-    if fault or result.outcome == Outcome.NOT_FINITE:
+    if fault or (result.outcome == Outcome.NOT_FINITE and not _has_blown_up(result)):
         return (
             f"{fault or 'the rate of ' + name} is not finite at {when}. Look for a division by zero, or for the "
             "logarithm or a root of a negative number."
@@ -63,6 +71,11 @@ def why_stopped(request: Request, problem: Problem, result: Result) -> str:
         f"the step collapsed at {when}, where {name} changes too fast to follow. It may blow up there, or a rate may "
         "be singular. Check its rates, or end the run sooner."
     )
+
+
+def _has_blown_up(result: Result) -> bool:
+    start, end = np.abs(result.scalars[:1]).max(initial=0.0), np.abs([*result.states, *result.reads]).max(initial=0.0)
+    return bool(end > 1e6 * start > 0)
 
 
 def _name(form: NormalForm, culprit: int) -> str:
@@ -75,7 +88,8 @@ def _not_finite(request: Request, problem: Problem, result: Result) -> str | Non
     form, panels, nudge = request.form, result.panels, 1e-9 * problem.times[-1]
     ages = panels[:, :1] + (panels[:, 1:2] - panels[:, :1]) * NODES
     values = panels[:, _PANEL_HEAD : _PANEL_HEAD + SIZE * problem.layout.densities].reshape(len(panels), -1, SIZE)
-    inside = values.any(axis=(1, 2)) & (panels[:, 0] < form.description.max_age)
+    ages[:, -1] = panels[:, 1] + nudge
+    inside = values.any(axis=(1, 2)) & (ages[:, -1] < form.description.max_age)
     inputs = {"number": request.numbers, "age": ages[inside], "density": values[inside].transpose(1, 0, 2)}
     integrands = form.derived(system_of).integrands
     # An integral spoils every rate that reads it, so it is tried first.

@@ -12,6 +12,8 @@ from cepi.compiler.emit import Module, Program, Scope
 from cepi.compiler.form import NormalForm
 from cepi.compiler.graph import Node
 from cepi.compiler.machine import Variant
+from cepi.compiler.sigmoids import with_exact_tails
+from cepi.compiler.vector_exp import vector_exp
 from cepi.solve.characteristics import tiles
 from cepi.solve.characteristics.basis import SIZE, Array
 from cepi.solve.characteristics.system import (
@@ -71,13 +73,13 @@ def compiled(form: NormalForm, variant: Variant) -> Compiled:
         gaps += [high - low, *term_sizes([high - low])]
 
     def held(nodes: list[Node]) -> list[Node]:
-        return graph.substitute(nodes, modes)
+        return with_exact_tails(graph.substitute(nodes, modes))
 
     flows, changes = held([*system.rates, *system.births]), held(system.changes)
     integrands = held(list(system.integrands.values()))
     cells = {
         "change": changes,
-        "stiffness": [derivative(change, graph.density(index)) for index, change in enumerate(changes)],
+        "stiffness": held([derivative(change, graph.density(k)) for k, change in enumerate(system.changes)]),
         "gather": integrands,
         "weigh": term_sizes(integrands),
         "inspect": integrands,
@@ -146,7 +148,9 @@ def _write_cells(
             if node in tiles_by_node:
                 pointer, index = tiles_by_node[node]
                 return scope.load(function.offset(pointer, at), _TILE * index)
-            return scope.load_uniform(scalars, uniforms[node]) if node in uniforms else None
+            if node in uniforms:
+                return scope.load_uniform(scalars, uniforms[node])
+            return vector_exp(scope, scope.value(node.args[0])) if node.op == "exp" else None
 
         scope, out = function.scope(resolve, SIZE), function.offset("%out", at)
         for index, output in enumerate(outputs):

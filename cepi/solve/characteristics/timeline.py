@@ -11,6 +11,7 @@ from cepi.compiler import graph
 from cepi.compiler.breaks import Breaks
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import NormalForm
+from cepi.compiler.sigmoids import with_exact_tails
 from cepi.solve.characteristics import basis
 from cepi.solve.characteristics.basis import SIZE, Array
 from cepi.solve.characteristics.system import is_forcing, outermost, system_of
@@ -79,7 +80,7 @@ def _forcing(form: NormalForm) -> tuple[Breaks, Tape | None, list[Tape]]:
     system = form.derived(system_of)
     # A switch that moves with a cohort enters at age 0.
     nodes = [*system.scalars, *system.by_age, *graph.substitute(system.by_age, {graph.age: graph.ZERO})]
-    curves = [node for node in outermost(nodes, is_forcing) if node is not graph.time]
+    curves = with_exact_tails(node for node in outermost(nodes, is_forcing) if node is not graph.time)
     return Breaks(nodes, graph.time), Tape(curves) if curves else None, [Tape(jump.times) for jump in form.jumps]
 
 
@@ -101,7 +102,7 @@ def stops(
         rows += [(time, math.inf, 0, 0) for time in features - origin]
     for tape, functions in zip(pulse_times, pulses, strict=True):
         rows += [(_snapped(time, times) - origin, 0.0, *functions) for time in tape(number=numbers) if origin <= time]
-    rows.sort(key=lambda row: row[0])  # Stable, so pulses keep their order.
+    rows.sort(key=lambda row: (row[0], not row[2]))  # Pulses come first, and keep their order.
     return np.array(rows, dtype=float).ravel()
 
 
