@@ -2,13 +2,17 @@
 
 from libc.math cimport fabs
 
-from cepi._kernels.age_algebra cimport dot, size_of, tail_of
+from cepi._kernels.age_algebra cimport blend, dot, size_of, tail_of
 from cepi._kernels.age_mesh cimport BACKDROP, NEGLIGIBLE, TINY, allowed
 from cepi._kernels.age_run cimport (
-    COHORTS, FIXED, INFLOW, NODES, TILE, Element, Run, backdrop_of, clear, element_at, inputs, panel_at, profiles_of,
-    push, tiles_of, widths_of,
+    COHORTS, FIXED, INFLOW, NODES, TILE, Basis, Element, Run, backdrop_of, clear, element_at, inputs, panel_at,
+    profiles_of, push, tiles_of, widths_of,
 )
 from cepi._kernels.age_step cimport integral_scale, note, state_scale
+
+
+cdef enum:
+    NARROW = 8  # Times the finest element.
 
 
 cdef struct Survey:  # What `code.survey` finds in a tile.
@@ -55,6 +59,22 @@ cdef inline void weigh(Run* run) noexcept nogil:
         run.excess[index] = 0.05 * total
 
 
+cdef inline bint changes_sign(const Basis* basis, const double* tile) noexcept nogil:
+    """Whether a tile's polynomial takes both signs, at its nodes or out to its edges."""
+    cdef double[3][8] rows
+    cdef double least = tile[0], most = tile[0], young, old
+    cdef Py_ssize_t j, k
+    blend(basis.at_start, tile, rows[0])
+    blend(basis.weights, tile, rows[1])
+    blend(basis.at_end, tile, rows[2])
+    for j in range(3):
+        young, old = dot(basis.at_start, rows[j], 1), dot(basis.at_end, rows[j], 1)
+        least, most = min(least, young, old), max(most, young, old)
+        for k in range(NODES):
+            least, most = min(least, rows[j][k]), max(most, rows[j][k])
+    return least < -1e-3 * most and most > -1e-3 * least
+
+
 cdef inline int request_cut(Run* run, const Element* element) except -1 nogil:
     """Ask for an element to be halved, if it is wide enough."""
     cdef double* record
@@ -73,7 +93,7 @@ cdef inline int audit(Run* run) except -1 nogil:
     zone where the densities turn faster in age than anything does in time, or to -1.
     """
     cdef Py_ssize_t densities = run.sizes.densities, integrals = run.sizes.integrals, index, k
-    cdef double* younger = run.scratch + TILE * integrals
+    cdef double* younger = run.scratch + TILE * (integrals + run.sizes.slants)
     cdef double* scales = younger + densities
     cdef double leniency = 1 + run.instant / run.step if run.step > 0 else 1
     cdef double scalars, in_time, in_age, upstream = 0, width, size, unit, share
@@ -103,12 +123,18 @@ cdef inline int audit(Run* run) except -1 nogil:
             if not element.left > run.settled[k]:
                 share = max(share, found.size / (size + TINY))
             if found.least * unit < -30 and run.negative < 0 and run.guarded[run.sizes.states + k]:
-                run.negative = k
+                size = max(size, backdrop_of(run, panel_at(run, run.panels.count - 1))[k])
+                run.negative = k if found.least < -leniency * allowed(run, k, size, width) else -1
         run.code.inspect(run.constants, run.rows, profiles_of(run, element), tiles_of(element), NULL, run.scratch)
         for k in range(integrals):
             run.code.survey(tails, run.scratch + TILE * k, <double*>&found)
             in_age = max(in_age, found.in_age * width * scales[k] / run.tolerance)
             share = max(share, found.size * width * scales[k] * leniency)
+        for k in range(run.sizes.slants if share > run.tolerance else 0):
+            # The nodes may all lie on one side of a switch, so only a small element is trusted to hold one.
+            if changes_sign(run.basis, run.scratch + TILE * (integrals + k)):
+                in_age = max(in_age, 0.5 if width < NARROW * run.finest or element.shape != COHORTS else 2.0)
+                in_time = max(in_time, 0.5 * run.step / (NARROW * run.finest))
         element.roughness = in_age
         element.keep = share >= NEGLIGIBLE or element.left < run.source_reach
         if element.shape == COHORTS or (element.shape == FIXED and in_age > 2 * max(in_time, scalars)):

@@ -133,7 +133,8 @@ cdef inline Element* add_element(
     Run* run, Shape shape, double left, double right, double low, double high, Py_ssize_t panel
 ) except NULL nogil:
     cdef Element* element = <Element*>push(run, &run.elements)
-    element[0] = Element(shape, False, False, False, left, right, low, high, 0, panel)
+    element[0] = Element(shape, False, False, False, left, right, low, high, 0, 0, panel)
+    element.wait = panel_at(run, panel).wait - 1 if shape == COHORTS else 0
     element.occupied = left < run.source_reach or (shape != INFLOW and not panel_at(run, panel).empty)
     return element
 
@@ -233,7 +234,7 @@ cdef inline int rebuild(Run* run) except -1 nogil:
         ages_at(run, element, 1, &left, &right)
         if element.shape != OUTFLOW and right > edge:
             panel = <Panel*>push(run, &run.panels)
-            panel[0] = Panel(edge, right, element.roughness, edge == element.low, not element.keep)
+            panel[0] = Panel(edge, right, element.roughness, edge == element.low, not element.keep, element.wait)
             edge = right
             if element.keep:
                 for density in range(run.sizes.densities):
@@ -253,7 +254,7 @@ cdef inline int merge(Run* run) except -1 nogil:
     cdef Panel* other
     cdef Panel* wider
     cdef double* joined = run.scratch + 2 * NODES * run.sizes.densities
-    cdef double width, growth, roughness
+    cdef double width, growth, roughness, misfit
     for index in range(1, run.panels.count):
         panel, other = panel_at(run, kept), panel_at(run, kept + 1)
         if kept + 1 < index:
@@ -262,13 +263,15 @@ cdef inline int merge(Run* run) except -1 nogil:
         width = other.right - panel.left
         growth = width / (wider.right - wider.left)
         roughness = wider.roughness * growth * growth * growth * growth * growth * growth * growth
-        if other.pinned or roughness > 0.3:
-            kept += 1
-        elif panel.empty and other.empty:
+        if panel.empty and other.empty and not other.pinned:
             panel.right = other.right
-        elif (growth < 1.01 or width < max(run.widest, 0.25 * panel.left)) and (
-            project(run, panel, 2, panel.left, 1e4 * NEGLIGIBLE, joined) < 0.1
-        ):
+            continue
+        misfit = INFINITY
+        if not other.pinned and roughness < 0.5 and panel.wait <= 0:
+            if growth < 1.01 or width < max(run.widest, 0.25 * panel.left):
+                misfit = project(run, panel, 2, panel.left, 1e4 * NEGLIGIBLE, joined)
+                panel.wait = 0 if misfit < 0.15 else 5 if misfit < 1 else 20
+        if misfit < 0.15:
             copy(values_of(panel), joined, NODES * run.sizes.densities)
             copy(backdrop_of(run, panel), backdrop_of(run, other), run.sizes.densities)
             panel.right, panel.roughness, panel.empty = other.right, roughness, False

@@ -60,6 +60,7 @@ cdef struct Basis:  # In the order of cepi/solve/characteristics/basis.py.
     double to_legendre[64]
     double to_legendre_t[64]
     double to_values[64]
+    double to_powers[64]
     double derivative[64]
     double derivative_t[64]
     double integration[16][64]  # Of u' + s u, for s = 0, 1/4, 2/4, ...
@@ -72,13 +73,14 @@ cdef struct Basis:  # In the order of cepi/solve/characteristics/basis.py.
 
 
 cdef struct Sizes:  # In the order of `Layout` in cepi/solve/characteristics/program.py.
-    Py_ssize_t states, densities, reads, profiles, integrals, lags, switches, levels, row
+    Py_ssize_t states, densities, reads, profiles, integrals, lags, switches, levels, slants, row
 
 
 cdef struct Rack:  # A growing array of aligned records.
     char* data
     void* block
     Py_ssize_t count, capacity, stride
+    Py_ssize_t first  # The bytes to begin with.
 
 
 cdef struct Panel:  # Followed by the values of each density, and then by each one's backdrop.
@@ -86,6 +88,7 @@ cdef struct Panel:  # Followed by the values of each density, and then by each o
     double roughness  # The estimated error in age, in units of the tolerance.
     bint pinned       # Whether its left edge is fixed, and so starts a zone.
     bint empty
+    int wait          # The steps until it is worth trying again to join it to the next.
 
 
 cdef struct Element:  # Followed by the arrays that `start_of` and its kin find.
@@ -94,7 +97,8 @@ cdef struct Element:  # Followed by the arrays that `start_of` and its kin find.
     double left, right  # Its ages at the start of the step, or for INFLOW at the end.
     double low, high    # Those of its zone.
     double roughness
-    Py_ssize_t panel    # The first that it draws on.
+    int wait
+    int panel           # The first that it draws on.
 
 
 cdef struct Run:
@@ -106,7 +110,7 @@ cdef struct Run:
     # The request. Arrays of indices hold doubles.
     double origin, span, tolerance, atol, longest, shortest, finest, widest, source_reach, memory
     bint closed               # Whether the last zone ends at a fixed age.
-    Py_ssize_t deepest_mark, most_panels
+    Py_ssize_t deepest_mark
     const double* limits      # By density: where its axis ends.
     const double* settled     # By density: the age beyond which it is judged by its integrals alone.
     const double* guarded     # By state and density: whether it should not go negative.
@@ -152,9 +156,10 @@ cdef inline void* item(const Rack* rack, Py_ssize_t index) noexcept nogil:
 
 cdef inline void* push(const Run* run, Rack* rack) except NULL nogil:
     """A new last record. Pointers to the others may no longer hold."""
-    cdef Py_ssize_t capacity = max(2 * rack.capacity, 32 if rack.stride < 32768 else 1)
+    cdef Py_ssize_t capacity
     cdef void* block = NULL
     if rack.count == rack.capacity:
+        capacity = max(2 * rack.capacity, 1 + rack.first // rack.stride)
         if capacity * rack.stride <= run.memory:
             block = malloc(capacity * rack.stride + ALIGNMENT)
         if block == NULL:

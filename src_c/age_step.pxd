@@ -228,7 +228,7 @@ cdef inline double iterate(Run* run) except -1 nogil:
     cdef Py_ssize_t count, culprit
     cdef double change, other = 0, previous = 0, least = INFINITY, rate = 1, earlier
     # What is left of the iteration has the same sign in every step, so each may use only its share of the tolerance.
-    cdef double goal = max(run.tolerance * 0.1 * min(0.03, max(run.step / run.span, 1e-4)), 1e-15)
+    cdef double goal = max(run.tolerance * 0.25 * min(0.02, max(run.step / run.span, 1e-4)), 1e-15)
     begin(run)
     evaluate_scalars(run)
     if run.sizes.lags:

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, nextafter, pow
+from libc.math cimport INFINITY, nextafter, pow
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
-from cepi._kernels.age_algebra cimport blend, crossing, dot, evaluate, expand, legendre, size_of
+from cepi._kernels.age_algebra cimport size_of
 from cepi._kernels.age_audit cimport audit
-from cepi._kernels.age_history cimport first_kink, first_switch, lagged, mark, next_echo, remember, signal_at
-from cepi._kernels.age_mesh cimport TINY, ages_at, cut, measure, plan, rebuild
+from cepi._kernels.age_history cimport first_kink, first_switch, mark, next_echo
+from cepi._kernels.age_mesh cimport TINY, cut, measure, plan
+from cepi._kernels.age_record cimport Agenda, Record, View, accept, note_oldest, sample, write_outputs
 from cepi._kernels.age_run cimport (
     ALIGNMENT, CHATTERING, COLLAPSED, FINISHED, NEEDS_PAST, NEGATIVE_LAG, NODES, NOT_FINITE, TERMS, TILE, Basis, Cells,
-    Element, Panel, Rack, Run, Sizes, backdrop_of, copy, element_at, inputs, item, lags_column,
-    padded, panel_at, profiles_of, push, tiles_of, values_of,
+    Element, Panel, Rack, Run, Sizes, copy, element_at, inputs, item, lags_column, padded, panel_at, profiles_of, push,
+    tiles_of, values_of,
 )
 from cepi._kernels.age_step cimport iterate, settle
 from cepi._kernels.calls cimport Rates
@@ -22,125 +23,8 @@ from cepi._kernels.watch cimport check, start_watch
 
 
 cdef enum:
-    MOST_FORCED = 4000  # Tiny steps in a row, after which the run is given up.
-
-
-cdef struct Agenda:
-    const double* times  # Of the outputs.
-    const double* stops  # Rows of (time, depth of the break, its pulse's two functions or 0); the last is the end.
-    Py_ssize_t outputs, written, stop
-
-
-cdef struct Record:
-    double* scalars   # (outputs, states + reads)
-    double* counts    # By output: the pieces up to and including its own.
-    double* troubles  # By state and density: its peak, and when it crossed zero, went negative and underflowed.
-    Rack pieces       # Each is two ages and each density at the nodes between them.
-    double oldest     # The greatest age at which anyone has lived.
-    Py_ssize_t steps, most_panels
-    double missed, missed_at  # The greatest error that had to be accepted.
-
-
-cdef int write_outputs(Run* run, Agenda* agenda, Record* record, double until) except -1 nogil:
-    """Write the outputs that come before `until` from the step in hand."""
-    cdef Py_ssize_t count = run.sizes.states + run.sizes.reads, index, k
-    cdef double[9] polynomials
-    cdef double[8] weights
-    cdef double* terms = run.scratch
-    cdef double* row
-    cdef double share, time
-    cdef Element* element
-    if agenda.written == agenda.outputs or agenda.times[agenda.written] >= until:
-        return 0
-    for index in range(count):
-        signal_at(run, index, terms + TERMS * index)
-    while agenda.written < agenda.outputs and agenda.times[agenda.written] < until:
-        time, row = agenda.times[agenda.written], record.scalars + agenda.written * count
-        share = min(max((time - run.time) / run.step, 0.0), 1.0) if run.step > 0 else 0
-        legendre(share, polynomials)
-        for index in range(count):
-            row[index] = dot(polynomials, terms + TERMS * index, 1) + polynomials[NODES] * terms[TERMS * index + NODES]
-        if run.step == 0:
-            copy(row, run.states, run.sizes.states)
-            copy(row + run.sizes.states, run.reads, run.sizes.reads)
-        for index in range(run.sizes.lags if run.step > 0 else 0):
-            expand(run.basis, run.rows + lags_column(run) + index, run.sizes.row, terms + TERMS * count)
-            row[run.sizes.states + <Py_ssize_t>run.lags[3 * index]] = lagged(
-                run, index, time - evaluate(terms + TERMS * count, share)
-            )
-        blend(polynomials, run.basis.to_legendre, weights)
-        for index in range(run.elements.count):
-            element = element_at(run, index)
-            if element.live:
-                row = <double*>push(run, &record.pieces)
-                ages_at(run, element, share, row, row + 1)
-                for k in range(run.sizes.densities):
-                    blend(weights, tiles_of(element) + TILE * k, row + 2 + NODES * k)
-        record.counts[agenda.written] = record.pieces.count
-        agenda.written += 1
-        check(&run.watch, 30 * run.elements.count, run.time / run.span)
-    return 0
-
-
-cdef void note_troubles(Run* run, Record* record, Py_ssize_t index, double size) noexcept nogil:
-    """Follow the size of a state or a density."""
-    cdef double* troubles = record.troubles + 4 * index
-    if size < TINY and troubles[0] > 1e-200 and 0 < troubles[1] < 1e-250 and troubles[3] == INFINITY:
-        troubles[3] = run.time
-    troubles[0], troubles[1] = max(troubles[0], size), size
-
-
-cdef void note_oldest(const Run* run, Record* record) noexcept nogil:
-    cdef Py_ssize_t index = run.panels.count - 1, density
-    cdef Panel* panel
-    while index >= 0 and panel_at(run, index).right > record.oldest:
-        panel, index = panel_at(run, index), index - 1
-        for density in range(run.sizes.densities):
-            if run.settled[density] == INFINITY and (
-                size_of(values_of(panel) + NODES * density, 1) > 1e-9 * backdrop_of(run, panel)[density]
-            ):
-                record.oldest = panel.right
-
-
-cdef double trend(const Run* run, Py_ssize_t place) noexcept nogil:
-    """The rate of growth of a state or a read at the end of the step in hand."""
-    cdef double[9] terms
-    cdef double value = 0, slope = 0
-    cdef Py_ssize_t n
-    signal_at(run, place, terms)
-    for n in range(TERMS):
-        value, slope = value + terms[n], slope + n * (n + 1) * terms[n]
-    return slope / (run.step * value) if fabs(slope) < 1e3 * fabs(value) else 0
-
-
-cdef int accept(Run* run, Record* record) except -1 nogil:
-    """Move to the end of the step in hand."""
-    cdef Py_ssize_t states = run.sizes.states, index
-    cdef double[9] terms
-    cdef double* troubles
-    cdef double value
-    remember(run)
-    for index in range(states + run.sizes.reads):
-        run.trends[index] = trend(run, index)
-    for index in range(states):
-        troubles = record.troubles + 4 * index
-        value = dot(run.basis.at_end, run.node_states + index, states)
-        if run.guarded[index] and value < -run.tolerance * troubles[0] - run.atol and troubles[2] == INFINITY:
-            signal_at(run, index, terms)
-            troubles[2] = run.time + (run.step * crossing(terms, 0, 0, 1) if run.states[index] > 0 else 0)
-        run.states[index] = value
-        note_troubles(run, record, index, fabs(value))
-    for index in range(run.sizes.reads):
-        run.reads[index] = dot(run.basis.at_end, run.node_reads + index, inputs(run))
-    if run.negative >= 0:
-        troubles = record.troubles + 4 * (states + run.negative)
-        troubles[2] = min(troubles[2], run.time + run.step)
-    rebuild(run)
-    note_oldest(run, record)
-    for index in range(run.sizes.densities):
-        note_troubles(run, record, states + index, backdrop_of(run, panel_at(run, run.panels.count - 1))[index])
-    record.steps, record.most_panels = record.steps + 1, max(record.most_panels, run.panels.count)
-    return 0
+    MOST_FORCED = 400000  # Panels in a run of tiny steps, after which the run is given up.
+    MOST_CUTS = 300       # For one step. Only noise asks for many more.
 
 
 cdef bint refine(Run* run) except -1 nogil:
@@ -156,12 +40,13 @@ cdef bint refine(Run* run) except -1 nogil:
 
 cdef int stand_still(Run* run) except -1 nogil:
     """Take a step of no length, which gives the reads at this very instant."""
+    cdef Py_ssize_t most_panels = run.panels.count + MOST_CUTS
     run.step = 0
     for _ in range(64):
         plan(run, 0)
         settle(run)
         audit(run)
-        if run.panels.count > run.most_panels // 2 or not refine(run):
+        if run.panels.count > most_panels or not refine(run):
             break
     return 0
 
@@ -205,8 +90,9 @@ cdef struct Pace:
     double ceiling  # Below the last step whose iteration failed.
     double depth    # Of the break at which the step in hand ends, or infinity.
     Py_ssize_t flip, flipped  # The switch that turns at its end, or -1; and the one that turned last.
-    # How many steps in a row were tiny, were held back by a layer in age, or were cut very short by a switch.
-    Py_ssize_t forced, layered, chattered
+    Py_ssize_t forced         # The work spent since the last step that was not tiny.
+    Py_ssize_t layered        # How many steps in a row were held back by a layer in age.
+    Py_ssize_t chattered      # How many switches have turned since the last step of some length.
 
 
 cdef int turn(Run* run, Pace* pace, Py_ssize_t switch) except -1 nogil:
@@ -218,7 +104,7 @@ cdef int turn(Run* run, Pace* pace, Py_ssize_t switch) except -1 nogil:
 cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
     """Solve the longest step, up to `step`, that meets the tolerance. Returns FINISHED, or why there is none."""
     cdef double failure, share, depth = 0, planned
-    cdef Py_ssize_t which = 0, flips = 0, searches = 0
+    cdef Py_ssize_t which = 0, flips = 0, searches = 0, most_panels = 3 * run.panels.count + MOST_CUTS
     cdef bint forced
     pace.flip = -1
     while True:
@@ -245,16 +131,15 @@ cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
             step, pace.depth, pace.flip, searches = share * step, depth, -1, searches + 1
             continue
         audit(run)
+        if run.panels.count + run.cuts.count > most_panels:
+            return COLLAPSED
         if run.error > 1 and not forced:
-            if run.panels.count < run.most_panels // 2:
-                refine(run)
+            refine(run)
             step = pace.wanted = max(step * max(0.2, 0.85 * pow(run.error, -1.0 / 7)), run.shortest)
             if run.corner > 0:
                 step = min(step, run.corner)
             pace.depth, pace.flip, run.rejected = INFINITY, -1, run.rejected + 1
             continue
-        if run.panels.count + run.cuts.count > run.most_panels:
-            return COLLAPSED
         if refine(run):
             continue
         share = first_switch(run, &which)
@@ -280,7 +165,7 @@ cdef int adjust(Run* run, Pace* pace, Record* record) except -1 nogil:
     cdef double growth = min(0.85 * pow(run.error + 1e-10, -1.0 / 7), 3.0), missed = max(run.error, run.unresolved)
     if missed > max(1.0, record.missed):
         record.missed, record.missed_at = missed, run.time
-    pace.forced = pace.forced + 1 if pace.wanted < min(1e-6 * run.span, 0.5 * run.longest) else 0
+    pace.forced = pace.forced + run.panels.count + 30 if pace.wanted < min(1e-6 * run.span, 0.5 * run.longest) else 0
     if growth < 3 or run.step * growth > pace.wanted:
         pace.wanted = max(run.step * growth, pace.wanted if run.step < 0.3 * pace.wanted else run.shortest)
     pace.ceiling = min(1.1 * pace.ceiling if run.last_iterations > 12 else 2 * pace.ceiling, run.longest)
@@ -365,7 +250,7 @@ cdef double* carve(double** free_space, Py_ssize_t count) noexcept:
 cdef object allocate(Run* run, bint with_newton):
     """Give the run its arrays, and return what owns them."""
     cdef Sizes sizes = run.sizes
-    cdef Py_ssize_t scalars = sizes.states + inputs(run), tiles = sizes.densities + sizes.integrals
+    cdef Py_ssize_t scalars = sizes.states + inputs(run), tiles = sizes.densities + sizes.integrals + sizes.slants
     cdef Py_ssize_t scratch = 2 * TILE * tiles + TERMS * (scalars + 1) + sizes.row
     cdef Py_ssize_t newton = 16 * sizes.states * sizes.states if with_newton else 0
     owner = np.zeros(scratch + newton + (NODES + 2) * scalars + NODES * sizes.row + (TILE + 1) * tiles + 12 * NODES)
@@ -384,6 +269,7 @@ cdef object allocate(Run* run, bint with_newton):
     run.factors.stride = TILE * (TILE + 1) * sizeof(double)
     run.history.stride = (2 + TERMS * sizes.lags) * sizeof(double)
     run.marks.stride = run.cuts.stride = 2 * sizeof(double)
+    run.panels.first, run.elements.first = 64 * run.panels.stride, 64 * run.elements.stride
     return owner
 
 
@@ -417,10 +303,9 @@ cdef int load(Run* run, problem) except -1:
         copy(run.states, data(problem.states), run.sizes.states)
     for index in range(len(problem.axis.pinned)):
         panel = <Panel*>push(run, &run.panels)
-        panel[0] = Panel(edges[index], edges[index + 1], 0, pinned[index] != 0, edges[index] >= occupied)
+        panel[0] = Panel(edges[index], edges[index + 1], 0, pinned[index] != 0, edges[index] >= occupied, 0)
         copy(values_of(panel), values + index * width, width)
     measure(run)
-    run.most_panels = 4 * run.panels.count + 20000
     run.use_newton, run.fresh = run.newton != NULL and run.sizes.states <= 16, True
     return 0
 
@@ -430,6 +315,32 @@ cdef object contents(const Rack* rack, Py_ssize_t columns):
     if rack.count:
         memcpy(data(out), rack.data, rack.count * rack.stride)
     return out.reshape(rack.count, columns)
+
+
+cdef class Densities:
+    """The densities at the output times, as polynomials."""
+
+    cdef Rack frames
+    cdef View* views
+    cdef const Basis* basis
+    cdef object owners
+    cdef Py_ssize_t outputs
+
+    def __dealloc__(self):
+        free(self.frames.block)
+
+    def at(self, Py_ssize_t density, ages):
+        """One of them at ascending ages: (outputs, ages)."""
+        cdef Py_ssize_t count = len(ages), output
+        if not 0 <= density < (self.frames.stride // <Py_ssize_t>sizeof(double) - 2) // NODES:
+            raise IndexError(density)
+        result = np.zeros((self.outputs, count))
+        cdef const double* points = data(ages)
+        cdef double* out = data(result.ravel())
+        with nogil:
+            for output in range(self.outputs):
+                sample(self.basis, &self.frames, self.views + output, density, points, count, out + output * count)
+        return result
 
 
 def solve(problem, progress):
@@ -443,19 +354,21 @@ def solve(problem, progress):
     configure(&run, problem)
     run.span, run.watch = agenda.times[agenda.outputs - 1], start_watch(progress)
     _owner = allocate(&run, problem.with_newton)
-    scalars, counts = np.empty((agenda.outputs, run.sizes.states + run.sizes.reads)), np.empty(agenda.outputs)
+    scalars = np.empty((agenda.outputs, run.sizes.states + run.sizes.reads))
+    views = np.empty(agenda.outputs * sizeof(View) // sizeof(double))
     troubles = np.empty((run.sizes.states + run.sizes.densities, 4))
     troubles[:] = 0, 0, INFINITY, INFINITY
-    record.scalars, record.counts, record.troubles = data(scalars.ravel()), data(counts), data(troubles.ravel())
-    record.pieces.stride = (2 + NODES * run.sizes.densities) * sizeof(double)
+    record.scalars, record.views, record.troubles = data(scalars.ravel()), <View*>data(views), data(troubles.ravel())
+    record.frames.stride = (2 + NODES * run.sizes.densities) * sizeof(double)
+    record.frames.first = 40 * min(agenda.outputs, 1000) * record.frames.stride
+    cdef Densities densities = Densities()
     cdef unsigned mode = flush_subnormals()
     try:
         load(&run, problem)
         with nogil:
             outcome = march(&run, &agenda, &record)
         return (
-            outcome, run.time, run.culprit, run.needed_past, scalars[: agenda.written], counts[: agenda.written],
-            contents(&record.pieces, 2 + NODES * run.sizes.densities), record.oldest,
+            outcome, run.time, run.culprit, run.needed_past, scalars[: agenda.written], densities, record.oldest,
             contents(&run.panels, run.panels.stride // sizeof(double)),
             [run.states[k] for k in range(run.sizes.states)], [run.reads[k] for k in range(run.sizes.reads)],
             troubles[:, 2], troubles[:, 3], record.missed, record.missed_at,
@@ -472,38 +385,5 @@ def solve(problem, progress):
         free(run.history.block)
         free(run.marks.block)
         free(run.cuts.block)
-        free(record.pieces.block)
-
-
-def sample(const double[::1] pieces, const double[::1] counts, Py_ssize_t stride, Py_ssize_t density, basis, ages):
-    """One density of a `Result` at ascending ages: (outputs, ages). `pieces` is flat, with rows of length `stride`.
-
-    At a jump the older side is given. A value below zero by less than the error of its polynomial is given as zero.
-    """
-    cdef const Basis* rule = <const Basis*>data(basis)
-    cdef const double* points = data(ages)
-    cdef Py_ssize_t count = len(ages), output, piece = 0, at
-    result = np.zeros((counts.shape[0], count))
-    cdef double* out = data(result.ravel())
-    cdef const double* row
-    cdef double[9] terms
-    cdef double error, value, scale
-    with nogil:
-        for output in range(counts.shape[0]):
-            at = 0
-            while piece < counts[output]:
-                row, piece = &pieces[piece * stride], piece + 1
-                while at > 0 and points[at - 1] >= row[0] * (1 - 1e-13):
-                    at -= 1
-                while at < count and points[at] < row[0] * (1 - 1e-13):
-                    at += 1
-                if row[1] - row[0] <= 1e-13 * row[1] or at == count or points[at] > row[1] * (1 + 1e-13):
-                    continue
-                expand(rule, row + 2 + NODES * density, 1, terms)
-                error = 3 * (fabs(terms[NODES - 1]) + fabs(terms[NODES - 2])) + 1e-9 * fabs(terms[0])
-                scale = 1 / (row[1] - row[0])
-                while at < count and points[at] <= row[1] * (1 + 1e-13):
-                    value = evaluate(terms, min(max((points[at] - row[0]) * scale, 0.0), 1.0))
-                    out[output * count + at] = 0 if -error < value < 0 else value
-                    at += 1
-    return result
+        densities.frames, densities.views, densities.basis = record.frames, record.views, run.basis
+        densities.outputs, densities.owners = agenda.written, (views, problem.basis)

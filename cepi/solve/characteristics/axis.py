@@ -19,9 +19,10 @@ from cepi.compiler.sigmoids import with_exact_tails
 from cepi.errors import ModelError
 from cepi.numerics.quadrature import Rule, fitted_rule
 from cepi.solve.age_axis import initial_reach
-from cepi.solve.characteristics import basis
-from cepi.solve.characteristics.basis import Array, Cells
-from cepi.solve.characteristics.system import is_profile, outermost, system_of
+from cepi.solve.characteristics import sampling
+from cepi.solve.characteristics.basis import Array
+from cepi.solve.characteristics.sampling import Cells
+from cepi.solve.characteristics.system import is_profile, outermost, switches, system_of
 from cepi.solve.past import Past, Weight
 
 _CELLS = 64  # Whatever is finer than this part of the axis gets zones of its own.
@@ -43,6 +44,7 @@ class Axis(NamedTuple):
 class _Parts(NamedTuple):
     profiles: Tape
     kinks: Breaks
+    firm_kinks: Breaks  # Those that are not the points of a table.
     initial: Tape
     seams: Breaks  # Kinks that move with their cohorts.
     integrands: Tape  # At the start, with 1 for whatever is not known yet.
@@ -55,11 +57,13 @@ def _parts(form: NormalForm) -> _Parts:
     empty = {graph.density(index): ZERO for index in range(len(system.changes))}
     own = [node for read, node in system.integrands.items() if read not in system.carried]
     unknown = {leaf: ONE for leaf in graph.leaves(own) if leaf.depends & graph.STATE}
+    moving = [node for node in switches(system.by_age) if node.depends & graph.TIME]
     return _Parts(
         Tape(with_exact_tails(outermost(system.by_age, is_profile))),
         Breaks(system.by_age, graph.age),
+        Breaks([node for node in switches(system.by_age) if node.op != "table"], graph.age),
         Tape(with_exact_tails(initial)),
-        Breaks(graph.substitute([*initial, *system.by_age], {graph.time: _origin(form)}), graph.age),
+        Breaks(graph.substitute([*initial, *moving], {graph.time: _origin(form)}), graph.age),
         Tape(graph.substitute(own, unknown | dict(zip(form.density_leaves, initial, strict=True)))),
         all(node is ZERO for node in graph.substitute(system.by_age, empty)),
     )
@@ -85,12 +89,15 @@ def initial_axis(form: NormalForm, numbers: Array, origin: float, span: float, t
     end = max(limits) if closed else occupied + span
     scale = min(reach + span, end)
 
-    kinks = parts.kinks.within(0, end, {"number": numbers})
-    kinks = np.union1d(kinks, [age for age in limits if age < end])
-    coarse = _cells(scale, end)
-    features = basis.sharp_features(
-        lambda ages: parts.profiles.stacked(ages.shape, number=numbers, age=ages), _joined(kinks, coarse), tolerance
-    )
+    def profiles(ages: Array) -> Array:
+        return parts.profiles.stacked(ages.shape, number=numbers, age=ages)
+
+    kinks, ends = parts.kinks.within(0, end, {"number": numbers}), [age for age in limits if age < end]
+    if len(kinks) > _CELLS:
+        firm = _joined(np.array(ends), parts.firm_kinks.within(0, end, {"number": numbers}))
+        kinks = sampling.needed_edges(profiles, _joined(np.append(firm, [0, end]), kinks), firm, 0.05 * tolerance)[1:-1]
+    kinks, coarse = _joined(np.array(ends), kinks), _cells(scale, end)
+    features = sampling.sharp_features(profiles, _joined(kinks, coarse), tolerance)
     zones = _joined(kinks, features[(features > 0) & (features < end)])
 
     def densities(ages: Array) -> Array:
@@ -102,8 +109,8 @@ def initial_axis(form: NormalForm, numbers: Array, origin: float, span: float, t
     seams += [each.seams() for each in carried]
     last = end if closed else max(occupied, (zones[-1] if zones.size else 0) + scale / _CELLS)
     edges = _joined(_joined(np.append(zones, [0, last]), np.concatenate(seams)), coarse[coarse < occupied])
-    cells = basis.sampled(densities, edges[:-1], edges[1:])
-    cells = basis.resolved(densities, cells, _roughness(cells, tolerance))
+    cells = sampling.sampled(densities, edges[:-1], edges[1:])
+    cells = sampling.resolved(densities, cells, _roughness(cells, tolerance))
     _require_finite(form, cells, carried)
     return Axis(
         edges=np.append(cells.left, cells.right[-1]),
@@ -138,13 +145,14 @@ def _joined(exact: Array, others: Array) -> Array:
 
 def _roughness(coarse: Cells, tolerance: float) -> Callable[[Cells], NDArray[np.bool_]]:
     """Small values keep their relative accuracy, except in cells so narrow or so empty that nobody is in them."""
+    usual = np.median(coarse.right - coarse.left)
     totals = (coarse.size * (coarse.right - coarse.left)).sum(axis=1, keepdims=True)
-    width = coarse.right[-1] - coarse.left[0]
-    slight = np.minimum(totals, coarse.size.max(axis=1, keepdims=True) * np.median(coarse.right - coarse.left))
+    slight = 1e-7 * tolerance * np.minimum(totals, usual * coarse.size.max(axis=1, keepdims=True))
 
     def rough(cells: Cells) -> NDArray[np.bool_]:
-        share = (cells.right - cells.left) / width
-        return (cells.miss > 0.3 * tolerance * cells.size) & (cells.miss * share * width > 1e-7 * tolerance * slight)
+        width = cells.right - cells.left
+        counts = (cells.miss * width > slight) | ((8 * width > usual) & (cells.miss * width > 1e-20 * slight))
+        return counts & (cells.miss > 0.3 * tolerance * cells.size)
 
     return rough
 
@@ -171,8 +179,8 @@ def _reach(form: NormalForm, numbers: Array, origin: float) -> float:
         lambda ages: tape.stacked(ages.shape, number=numbers, time=origin, age=ages),
         0.0,
         math.inf,
-        form.derived(_parts).seams.within(0, 4 * reach + 1, {"number": np.append(numbers, origin)}),
-        1e-9,
+        form.derived(_parts).firm_kinks.within(0, 4 * reach + 1, {"number": numbers}),
+        1e-6,
     )
     return max(reach, _extent(rule, 1e-15)) if rule.converged else reach
 

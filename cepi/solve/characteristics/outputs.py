@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cepi._kernels import characteristics as kernel
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import NormalForm
 from cepi.compiler.graph import BY_AGE
 from cepi.solve import limits
-from cepi.solve.characteristics import basis
 from cepi.solve.characteristics.basis import Array
 from cepi.solve.characteristics.problem import Result
 from cepi.solve.request import Request
@@ -81,12 +79,11 @@ class _Values(Mapping[str, Array]):
         return dict, (dict(self),)
 
     def _density(self, name: str) -> Array:
-        pieces, index = self._result.pieces, self._form.densities.index(name)
-        return kernel.sample(pieces.ravel(), self._result.counts, pieces.shape[1], index, basis.packed(), self._ages)
+        return self._result.densities.at(self._form.densities.index(name), self._ages)
 
     def _definition(self, name: str) -> Array:
         return Tape([self._form.outputs[name]]).stacked(
-            (len(self._result.counts), len(self._ages)),
+            (len(self._result.scalars), len(self._ages)),
             number=self._numbers,
             age=self._ages,
             density=[self[density] for density in self._form.densities],

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cepi._kernels.characteristics import Densities
 from cepi.compiler import graph, machine
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import NormalForm
@@ -71,8 +72,7 @@ class Result(NamedTuple):
     culprit: int
     needed_past: float
     scalars: Array  # (outputs, states + reads)
-    counts: Array  # By output: how many pieces belong to it and to earlier ones.
-    pieces: Array  # Rows of two ages, and of each density at the nodes between them.
+    densities: Densities
     oldest: float  # The greatest age at which anyone lived.
     panels: Array  # The records `Panel` at the end.
     states: list[float]

@@ -42,6 +42,7 @@ class Layout(NamedTuple):
     lags: int
     switches: int
     levels: int
+    slants: int
     row: int
 
 
@@ -63,6 +64,7 @@ def compiled(form: NormalForm, variant: Variant) -> Compiled:
     found = switches([*system.scalars, *system.changes, *system.integrands.values()])
     conditions = [node for node in found if node.op in ("lt", "le") and on_the_state(node)]
     levelled = [node for node in found if node.op in ("floor", "table") and on_the_state(node)]
+    slants = [node.args[0] - node.args[1] for node in found if node.op in ("lt", "le") and is_oblique(node)]
 
     # A condition on the state is held for a whole step, as a mode after the reads: whether its gap is positive.
     modes, gaps = {}, []
@@ -82,7 +84,7 @@ def compiled(form: NormalForm, variant: Variant) -> Compiled:
         "stiffness": held([derivative(change, graph.density(k)) for k, change in enumerate(system.changes)]),
         "gather": integrands,
         "weigh": term_sizes(integrands),
-        "inspect": integrands,
+        "inspect": integrands + held(slants),
         **{f"pulse_cells{index}": pulse[1] for index, pulse in enumerate(system.pulses)},
     }
     everything = [node for nodes in cells.values() for node in nodes]
@@ -105,15 +107,12 @@ def compiled(form: NormalForm, variant: Variant) -> Compiled:
     at, shared = program.addresses, tiles.tile_program(variant).addresses
     names = ("scalars", "age_profiles", "change", "stiffness", "gather", "weigh", "inspect")
     guarded = [leaf in form.guarded for leaf in form.state_leaves + form.density_leaves]
+    counted = (form.states, changes, form.reads, profiles, integrands, system.lagged, conditions, levelled, slants, row)
     return Compiled(
         program,
         [*(at[name] for name in names), *(shared[name] for name in tiles.NAMES)],
         [(at[f"pulse{index}"], at[f"pulse_cells{index}"]) for index in range(len(system.pulses))],
-        Layout(
-            *map(
-                len, (form.states, changes, form.reads, profiles, integrands, system.lagged, conditions, levelled, row)
-            )
-        ),
+        Layout(*map(len, counted)),
         np.array(list(system.integrands), dtype=float),
         _levels(levelled),
         np.array(guarded + [False] * len(system.carried), dtype=float),

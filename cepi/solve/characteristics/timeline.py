@@ -12,8 +12,8 @@ from cepi.compiler.breaks import Breaks
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import NormalForm
 from cepi.compiler.sigmoids import with_exact_tails
-from cepi.solve.characteristics import basis
-from cepi.solve.characteristics.basis import SIZE, Array
+from cepi.solve.characteristics import sampling
+from cepi.solve.characteristics.basis import SIZE, TO_LEGENDRE, Array
 from cepi.solve.characteristics.system import is_forcing, outermost, system_of
 from cepi.solve.past import Past, varies_in_the_past
 
@@ -61,16 +61,16 @@ def lag_table(form: NormalForm, numbers: Array, origin: float, reach: float, tol
             np.unique(np.concatenate([past.breaks(signal, origin - reach, origin) for signal in distinct])) - origin
         )
         edges = np.union1d(breaks, np.linspace(-reach, 0, _CELLS + 1))
-    cells = basis.resolved(
+    cells = sampling.resolved(
         values,
-        basis.sampled(values, edges[:-1], edges[1:]),
+        sampling.sampled(values, edges[:-1], edges[1:]),
         lambda cells: (
             (cells.miss > max(0.01 * tolerance, 1e-14) * cells.size) & (cells.right - cells.left > 1e-12 * reach)
         ),
     )
     terms = np.zeros((len(cells.left), len(signals), SIZE + 1))
     with np.errstate(invalid="ignore"):
-        terms[..., :SIZE] = cells.values[list(map(distinct.index, signals))].transpose(1, 0, 2) @ basis.TO_LEGENDRE.T
+        terms[..., :SIZE] = cells.values[list(map(distinct.index, signals))].transpose(1, 0, 2) @ TO_LEGENDRE.T
     count = len(np.unique(rows[:, 2], equal_nan=False))
     deepest = sum(math.comb(count + depth + 1, count) <= _MOST_ECHOES for depth in range(1, _SMOOTH_ENOUGH + 1))
     return LagTable(rows.ravel(), np.append(cells.left, 0), terms.ravel(), breaks, deepest)
@@ -94,7 +94,7 @@ def stops(
     found = breaks.within(origin, end, {"number": numbers}) if breaks else np.empty(0)
     rows += [(time, 0.0, 0, 0) for time in found - origin]
     if curves is not None:
-        features = basis.sharp_features(
+        features = sampling.sharp_features(
             lambda at: curves.stacked(at.shape, number=numbers, time=at),
             np.union1d(found, np.linspace(origin, end, _CELLS + 1)),
             tolerance,
