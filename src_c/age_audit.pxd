@@ -6,9 +6,9 @@ from cepi._kernels.age_algebra cimport blend, dot, size_of, tail_of
 from cepi._kernels.age_mesh cimport BACKDROP, NEGLIGIBLE, TINY, allowed
 from cepi._kernels.age_run cimport (
     COHORTS, FIXED, INFLOW, NODES, TILE, Basis, Element, Run, backdrop_of, clear, element_at, inputs, panel_at,
-    profiles_of, push, tiles_of, widths_of,
+    profiles_of, push, tiles_of,
 )
-from cepi._kernels.age_step cimport integral_scale, note, state_scale
+from cepi._kernels.age_step cimport integral_scale, note, state_scale, sum_over_age
 
 
 cdef enum:
@@ -43,15 +43,8 @@ cdef inline double scalar_error(Run* run) noexcept nogil:
 cdef inline void weigh(Run* run) noexcept nogil:
     """Set what each integral loses by cancelling, from the sizes of its terms."""
     cdef Py_ssize_t index, j
-    cdef Element* element
     cdef double total
-    clear(run.sums, TILE * run.sizes.integrals)
-    for index in range(run.elements.count):
-        element = element_at(run, index)
-        if element.live:
-            run.code.weigh(
-                run.constants, run.rows, profiles_of(run, element), tiles_of(element), widths_of(run, element), run.sums
-            )
+    sum_over_age(run, run.code.weigh)
     for index in range(run.sizes.integrals):
         total = 0
         for j in range(NODES):
@@ -134,7 +127,7 @@ cdef inline int audit(Run* run) except -1 nogil:
             # The nodes may all lie on one side of a switch, so only a small element is trusted to hold one.
             if changes_sign(run.basis, run.scratch + TILE * (integrals + k)):
                 in_age = max(in_age, 0.5 if width < NARROW * run.finest or element.shape != COHORTS else 2.0)
-                in_time = max(in_time, 0.5 * run.step / (NARROW * run.finest))
+                in_time = max(in_time, 0.5 * run.step / (NARROW * run.shortest))
         element.roughness = in_age
         element.keep = share >= NEGLIGIBLE or element.left < run.source_reach
         if element.shape == COHORTS or (element.shape == FIXED and in_age > 2 * max(in_time, scalars)):

@@ -13,8 +13,9 @@ cdef enum:
 
 
 cdef inline void lay_out(Run* run, Element* element, const double* inflows) noexcept nogil:
-    """Evaluate the functions of age, and guess that the densities keep their values or those that flow in."""
+    """Evaluate the functions of age and time, and guess that the densities keep their values or those that flow in."""
     cdef double[64] ages
+    cdef double[8] times
     cdef double left, right
     cdef double youngest = element.low * (1 + 3e-16), oldest = element.high * (1 - 3e-16)
     cdef double* widths = widths_of(run, element)
@@ -22,7 +23,7 @@ cdef inline void lay_out(Run* run, Element* element, const double* inflows) noex
     cdef Py_ssize_t density, j, k
     for j in range(NODES):
         ages_at(run, element, run.basis.nodes[j], &left, &right)
-        widths[j] = right - left
+        widths[j], times[j] = right - left, run.origin + (run.time + run.step * run.basis.nodes[j])
         if element.shape == INFLOW or element.shape == OUTFLOW:
             widths[j] = duration(run, element, j)
         for k in range(NODES):  # Rounding must not put a node across a kink.
@@ -35,7 +36,7 @@ cdef inline void lay_out(Run* run, Element* element, const double* inflows) noex
                     tile[NODES * j + k] = inflows[NODES * density + j]
             else:
                 copy(tile + NODES * j, start_of(run, element) + NODES * density, NODES)
-    run.code.profiles(run.constants, NULL, NULL, ages, NULL, profiles_of(run, element))
+    run.code.profiles(run.constants, times, NULL, ages, NULL, profiles_of(run, element))
 
 
 cdef inline double duration(const Run* run, const Element* element, Py_ssize_t j) noexcept nogil:

@@ -145,7 +145,7 @@ cdef inline int accept(Run* run, Record* record) except -1 nogil:
         note_troubles(run, record, index, fabs(value))
     for index in range(run.sizes.reads):
         run.reads[index] = dot(run.basis.at_end, run.node_reads + index, inputs(run))
-    if run.negative >= 0 and run.step > 1e-3 * run.instant:
+    if run.negative >= 0 and run.step > 0.1 * run.instant:
         troubles = record.troubles + 4 * (states + run.negative)
         troubles[2] = min(troubles[2], run.time + run.step)
     rebuild(run)

@@ -44,7 +44,7 @@ ctypedef void (*Replace)(const double* new, double* u, double* sums) noexcept no
 
 cdef struct Code:
     Rates scalars
-    Cells profiles, change, stiffness, gather, weigh, inspect
+    Cells profiles, change, stiffness, gather, report, weigh, inspect
     Product product, combine, survey
     Advance advance
     Replace replace
@@ -73,7 +73,7 @@ cdef struct Basis:  # In the order of cepi/solve/characteristics/basis.py.
 
 
 cdef struct Sizes:  # In the order of `Layout` in cepi/solve/characteristics/program.py.
-    Py_ssize_t states, densities, reads, profiles, integrals, lags, switches, levels, slants, row
+    Py_ssize_t states, densities, reads, profiles, integrals, driving, lags, switches, levels, slants, row
 
 
 cdef struct Rack:  # A growing array of aligned records.
@@ -114,7 +114,7 @@ cdef struct Run:
     const double* limits      # By density: where its axis ends.
     const double* settled     # By density: the age beyond which it is judged by its integrals alone.
     const double* guarded     # By state and density: whether it should not go negative.
-    const double* integrals   # By integral: its read.
+    const double* integrals   # By integral: its read. The driving ones, which something reads, come first.
     const double* lags        # By lag: its read, its signal's place in `signal_at`, and its value if constant or NaN.
     const double* levels      # By level switch: where its levels start and stop in this same array.
     const double* past_edges
@@ -204,7 +204,7 @@ cdef inline double* tiles_of(const Element* element) noexcept nogil:
 
 
 cdef inline double* profiles_of(const Run* run, const Element* element) noexcept nogil:
-    """A tile for each function of age alone."""
+    """A tile for each function of age, or of age and time."""
     return tiles_of(element) + TILE * run.sizes.densities
 
 

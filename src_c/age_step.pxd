@@ -7,8 +7,8 @@ from cepi._kernels.age_elements cimport lay_out, linearise, update
 from cepi._kernels.age_history cimport lagged
 from cepi._kernels.age_mesh cimport NEGLIGIBLE, TINY
 from cepi._kernels.age_run cimport (
-    COHORTS, FIXED, INFLOW, NODES, TILE, Element, Run, backdrop_of, clear, copy, element_at, inputs, lags_column,
-    panel_at, profiles_of, row_at, tiles_of, widths_of,
+    COHORTS, FIXED, INFLOW, NODES, TILE, Cells, Element, Run, backdrop_of, clear, copy, element_at, inputs,
+    lags_column, panel_at, profiles_of, row_at, tiles_of, widths_of,
 )
 from cepi._kernels.watch cimport check
 
@@ -142,7 +142,7 @@ cdef inline bint is_entered(const Run* run, const Element* element, const double
 
 cdef inline int sweep(Run* run, bint moving, double* worst_change) except -1 nogil:
     """Update the densities from young to old if they are `moving`, and their integrals."""
-    cdef Py_ssize_t densities = run.sizes.densities, index, density, j, read
+    cdef Py_ssize_t densities = run.sizes.densities, index, density, j
     cdef double* inflows = run.scratch + TILE * densities
     cdef double* changes
     cdef double worst = 0, change, value
@@ -172,15 +172,42 @@ cdef inline int sweep(Run* run, bint moving, double* worst_change) except -1 nog
         value = dot(run.basis.weights, changes + NODES, 1) + (run.atol + TINY) / run.tolerance
         change = dot(run.basis.weights, changes, 1) / value
         worst = note(run, worst, change, run.sizes.states + density)
-    for index in range(run.sizes.integrals):
+    worst_change[0] = total(run, 0, run.sizes.driving, worst)
+    return 0
+
+
+cdef inline double total(Run* run, Py_ssize_t first, Py_ssize_t last, double worst) noexcept nogil:
+    """Set some integrals from their sums. Returns the greatest relative change, or `worst` if that is greater."""
+    cdef Py_ssize_t index, j, read
+    cdef double change, value
+    for index in range(first, last):
         read, change = <Py_ssize_t>run.integrals[index], 0
         for j in range(NODES):
-            value = dot(run.basis.weights, run.sums + TILE * index + NODES * j, 1)
+            value = dot(run.basis.weights, run.sums + TILE * (index - first) + NODES * j, 1)
             change = larger(change, fabs(value - run.node_reads[j * inputs(run) + read]))
             run.node_reads[j * inputs(run) + read] = value
-        worst = note(run, worst, change / integral_scale(run, index), run.sizes.states + densities + read)
-    worst_change[0] = worst
-    return 0
+        worst = note(run, worst, change / integral_scale(run, index), run.sizes.states + run.sizes.densities + read)
+    return worst
+
+
+cdef inline void sum_over_age(Run* run, Cells function) noexcept nogil:
+    cdef Py_ssize_t index
+    cdef Element* element
+    clear(run.sums, TILE * run.sizes.integrals)
+    for index in range(run.elements.count):
+        element = element_at(run, index)
+        if element.live:
+            function(
+                run.constants, run.rows, profiles_of(run, element), tiles_of(element), widths_of(run, element), run.sums
+            )
+
+
+cdef inline double report(Run* run) noexcept nogil:
+    """Set the integrals that drive nothing. Returns 0, or NaN if one is not finite."""
+    if run.sizes.driving == run.sizes.integrals:
+        return 0
+    sum_over_age(run, run.code.report)
+    return 0 * total(run, run.sizes.driving, run.sizes.integrals, 0)
 
 
 cdef inline void begin(Run* run) noexcept nogil:
@@ -208,6 +235,7 @@ cdef inline int settle(Run* run) except -1 nogil:
         evaluate_scalars(run)
         update_lags(run)
         sweep(run, False, &ignored)
+        report(run)
         for index in range(run.sizes.switches):
             for j in range(NODES):
                 run.node_reads[j * inputs(run) + run.sizes.reads + index] = (
@@ -253,7 +281,7 @@ cdef inline double iterate(Run* run) except -1 nogil:
         evaluate_scalars(run)
         earlier, rate = rate, min(change / (previous + TINY), 1.0)
         if count and (change * max(rate, earlier) < goal or (rate > 0.7 and change < max(2e-3 * run.tolerance, 3e-14))):
-            return 0
+            return report(run)
         if count > 12 + run.sizes.states + run.sizes.densities and change > least:
             break
         previous, least = change, min(least, change)

@@ -16,7 +16,7 @@ from cepi._kernels.age_run cimport (
     Element, Panel, Rack, Run, Sizes, copy, element_at, inputs, item, lags_column, padded, panel_at, profiles_of, push,
     tiles_of, values_of,
 )
-from cepi._kernels.age_step cimport iterate, settle
+from cepi._kernels.age_step cimport iterate, report, settle
 from cepi._kernels.calls cimport Rates
 from cepi._kernels.subnormals cimport flush_subnormals, restore_mode
 from cepi._kernels.watch cimport check, start_watch
@@ -116,7 +116,9 @@ cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
         if run.needed_past < 0 and failure == 0:
             return NEEDS_PAST
         run.needed_past = 0
-        if failure != 0 and not (forced and run.finest > 0 and failure == failure):
+        if failure != 0 and forced and run.finest > 0 and failure == failure:
+            failure = report(run)  # A jump inside an element can keep the iteration from settling.
+        if failure != 0:
             if not run.use_newton and run.newton != NULL and run.culprit < run.sizes.states:
                 run.use_newton = True
                 continue
@@ -211,8 +213,6 @@ cdef int march(Run* run, Agenda* agenda, Record* record) except -1 nogil:
                 pace.depth = depth
         elif target - run.time < 2 * step:
             step = (target - run.time) / 2
-        end = agenda.times[agenda.written] - agenda.times[agenda.written - 1]
-        run.instant = min(1e-5 * run.span, 1e-3 * end)
         outcome = find_step(run, &pace, step)
         if outcome != FINISHED:
             return outcome
@@ -353,6 +353,7 @@ def solve(problem, progress):
     memset(&record, 0, sizeof(Record))
     configure(&run, problem)
     run.span, run.watch = agenda.times[agenda.outputs - 1], start_watch(progress)
+    run.instant = 1e-7 * run.span
     _owner = allocate(&run, problem.with_newton)
     scalars = np.empty((agenda.outputs, run.sizes.states + run.sizes.reads))
     views = np.empty(agenda.outputs * sizeof(View) // sizeof(double))

@@ -34,11 +34,16 @@ class Axis(NamedTuple):
     values: Array  # (panels, densities, nodes), flat.
     occupied: float  # The panels beyond this age are empty.
     closed: bool  # Whether the last edge is fixed.
-    widest: float  # How wide a panel may grow and still see the rates.
+    scale: float  # The length of the part that the model's own densities can fill.
     source_reach: float  # Up to this age something happens even where nobody is.
     limits: Array  # By density: where its axis ends.
     settled: Array  # By density: the age beyond which only its integral tells whether it still counts.
-    # It is infinite for the model's own densities alone.
+    # That is infinite for the model's own densities alone.
+
+    @property
+    def widest(self) -> float:
+        """How wide a panel may grow and still see the rates."""
+        return 6 * self.scale / _CELLS
 
 
 class _Parts(NamedTuple):
@@ -105,7 +110,7 @@ def initial_axis(form: NormalForm, numbers: Array, origin: float, span: float, t
         own[:, ages[:, 0] >= reach] = 0
         return np.concatenate([own, *(each.initial(ages)[None] for each in carried)])
 
-    seams = [parts.seams.within(0, reach, {"number": np.append(numbers, origin)}), [reach]]
+    seams = [parts.seams.within(0, reach, {"number": np.append(numbers, origin)}), np.array([reach])]
     seams += [each.seams() for each in carried]
     last = end if closed else max(occupied, (zones[-1] if zones.size else 0) + scale / _CELLS)
     edges = _joined(_joined(np.append(zones, [0, last]), np.concatenate(seams)), coarse[coarse < occupied])
@@ -118,7 +123,7 @@ def initial_axis(form: NormalForm, numbers: Array, origin: float, span: float, t
         values=cells.values.transpose(1, 0, 2).ravel(),
         occupied=occupied,
         closed=closed,
-        widest=6 * scale / _CELLS,
+        scale=scale,
         source_reach=0.0 if parts.sourceless else reach,
         limits=np.array(limits),
         settled=np.array([math.inf] * len(form.densities) + [each.bulk for each in carried]),

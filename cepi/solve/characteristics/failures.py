@@ -29,9 +29,7 @@ def warn_of_doubts(request: Request, problem: Problem, result: Result) -> None:
         if underflow < math.inf:
             reports.warn_underflow(name, problem.origin + underflow)
     if request.rtol < SMALLEST_RTOL:
-        warn(
-            f"rtol is {request.rtol:g}, but with densities rounding allows only {SMALLEST_RTOL:g}, which was used."
-        )
+        warn(f"rtol is {request.rtol:g}, but with densities rounding allows only {SMALLEST_RTOL:g}, which was used.")
     if result.missed > _NOTICEABLE and problem.finest:
         warn(
             f"rtol = {request.rtol:g} may not be met: near t = {problem.origin + result.missed_at:.6g} the error of a "

@@ -27,7 +27,7 @@ SMALLEST_RTOL = 1e-12
 # The last Legendre coefficient is held to this multiple of rtol. The error is much smaller, except at a kink.
 _MARGIN, _OBLIQUE_MARGIN = 2.0, 0.2
 _MOST_NEWTON_STATES = 500
-_OBLIQUE_CELLS = 4000  # Steps and panels are not refined beyond this part of the run for a switch that cuts them.
+_OBLIQUE_CELLS = 3000  # For a switch that cuts across the mesh, time and age are divided no finer than this.
 
 
 class Problem(NamedTuple):
@@ -114,7 +114,7 @@ def problem_for(request: Request, past_reach: float) -> Problem:
     for index in np.flatnonzero(~np.isfinite(states)):
         raise ModelError(f"the initial value of {form.states[index]} is {states[index]} at t = {origin:g}. Mend it.")
     past = timeline.lag_table(form, numbers, origin, past_reach, tolerance)
-    finest = span / _OBLIQUE_CELLS if code.oblique else 0.0
+    axis = form.derived(_axes)(numbers, origin, span, tolerance)
     return Problem(
         functions=code.functions,
         layout=code.layout,
@@ -127,13 +127,13 @@ def problem_for(request: Request, past_reach: float) -> Problem:
         times=times - origin,
         stops=timeline.stops(form, numbers, times, tolerance, past.breaks, code.pulses),
         states=states,
-        axis=form.derived(_axes)(numbers, origin, span, tolerance),
+        axis=axis,
         past=past,
         tolerance=tolerance,
         atol=request.atol or 0.0,
         longest=longest,
-        shortest=min(max(finest, 1e-14 * span), longest),
-        finest=finest,
+        shortest=min(span / _OBLIQUE_CELLS if code.oblique else 1e-14 * span, longest),
+        finest=axis.scale / _OBLIQUE_CELLS if code.oblique else 0.0,
         memory=limits.memory_limit(),
         with_newton=0 < len(states) <= _MOST_NEWTON_STATES,
     )

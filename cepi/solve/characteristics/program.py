@@ -17,8 +17,8 @@ from cepi.compiler.vector_exp import vector_exp
 from cepi.solve.characteristics import tiles
 from cepi.solve.characteristics.basis import SIZE, Array
 from cepi.solve.characteristics.system import (
+    System,
     is_oblique,
-    is_profile,
     is_uniform,
     on_the_state,
     outermost,
@@ -39,6 +39,7 @@ class Layout(NamedTuple):
     reads: int
     profiles: int
     integrals: int
+    driving: int
     lags: int
     switches: int
     levels: int
@@ -78,47 +79,57 @@ def compiled(form: NormalForm, variant: Variant) -> Compiled:
         return with_exact_tails(graph.substitute(nodes, modes))
 
     flows, changes = held([*system.rates, *system.births]), held(system.changes)
-    integrands = held(list(system.integrands.values()))
+    # An integral that is only an output need not be summed in every iteration.
+    read_again = {leaf.value[1] for leaf in graph.leaves(_inputs(system), "read")}
+    driving = [read for read in system.integrands if read in read_again]
+    integrals = driving + [read for read in system.integrands if read not in read_again]
+    integrands = held([system.integrands[read] for read in integrals])
     cells = {
         "change": changes,
         "stiffness": held([derivative(change, graph.density(k)) for k, change in enumerate(system.changes)]),
-        "gather": integrands,
+        "gather": integrands[: len(driving)],
+        "report": integrands[len(driving) :],
         "weigh": term_sizes(integrands),
         "inspect": integrands + held(slants),
         **{f"pulse_cells{index}": pulse[1] for index, pulse in enumerate(system.pulses)},
     }
     everything = [node for nodes in cells.values() for node in nodes]
-    profiles, uniforms = outermost(everything, is_profile), outermost(everything, is_uniform)
+    inputs = outermost(everything, lambda node: is_uniform(node) or not node.depends & (graph.STATE | graph.CELL))
+    profiles, uniforms = [node for node in inputs if not is_uniform(node)], list(filter(is_uniform, inputs))
     watched = [*(read.lag for read in system.lagged.values()), *gaps, *(node.args[0] for node in levelled)]
     row = [*flows, *term_sizes(flows), *held(watched), *uniforms]
 
     module = Module(len(form.number_symbols), variant)
     module.rates("scalars", row)
     places = {node: len(row) - len(uniforms) + index for index, node in enumerate(uniforms)}
-    _write_cells(module, "age_profiles", profiles, {graph.age: ("%u", 0)}, {}, 0)
+    _write_cells(module, "age_profiles", profiles, {graph.age: ("%u", 0)}, {graph.time: 0}, 1)
     sources = {graph.density(index): ("%u", index) for index in range(len(changes))}
     sources |= {node: ("%profiles", index) for index, node in enumerate(profiles)}
     for name, nodes in cells.items():
-        _write_cells(module, name, nodes, sources, places, len(row), summed=name in ("gather", "weigh"))
+        _write_cells(module, name, nodes, sources, places, len(row), summed=name in ("gather", "report", "weigh"))
     for index, pulse in enumerate(system.pulses):
         module.rates(f"pulse{index}", pulse[0], cold=True)
     program = module.compile()
 
     at, shared = program.addresses, tiles.tile_program(variant).addresses
-    names = ("scalars", "age_profiles", "change", "stiffness", "gather", "weigh", "inspect")
+    names = ("scalars", "age_profiles", "change", "stiffness", "gather", "report", "weigh", "inspect")
     guarded = [leaf in form.guarded for leaf in form.state_leaves + form.density_leaves]
-    counted = (form.states, changes, form.reads, profiles, integrands, system.lagged, conditions, levelled, slants, row)
+    counted = (form.states, changes, form.reads, profiles, integrals, driving, system.lagged, conditions, levelled)
     return Compiled(
         program,
         [*(at[name] for name in names), *(shared[name] for name in tiles.NAMES)],
         [(at[f"pulse{index}"], at[f"pulse_cells{index}"]) for index in range(len(system.pulses))],
-        Layout(*map(len, counted)),
-        np.array(list(system.integrands), dtype=float),
+        Layout._make(map(len, (*counted, slants, row))),
+        np.array(integrals, dtype=float),
         _levels(levelled),
         np.array(guarded + [False] * len(system.carried), dtype=float),
         conditions,
         any(map(is_oblique, switches(system.by_age))),
     )
+
+
+def _inputs(system: System) -> list[Node]:
+    return [*system.scalars, *system.by_age, *(read.signal for read in system.lagged.values())]
 
 
 def _levels(levelled: list[Node]) -> Array:

@@ -17,6 +17,7 @@ _MISSES = np.zeros((SIZE + 2, 3))
 _MISSES[:SIZE, 0] = TO_LEGENDRE[-1]
 _MISSES[:, 1:] = 0.3 * np.vstack([(legendre.legvander(2 * _PROBES[SIZE:] - 1, SIZE - 1) @ TO_LEGENDRE).T, -np.eye(2)])
 _MOST_FEATURES = 2000
+_FINEST = 1e-5  # Beside a pole, the run itself grades further if the solution needs it.
 _MOST_HALVINGS = 60
 
 
@@ -74,7 +75,8 @@ def sharp_features(functions: Callable[[Array], Array], edges: Array, tolerance:
     def rough(cells: Cells) -> NDArray[np.bool_]:
         home = np.searchsorted(edges, cells.left, "right") - 1
         share = (cells.right - cells.left) / (edges[home + 1] - edges[home])
-        return (cells.miss > 1e-4 * cells.size) & (cells.miss * share > slight[:, home] + 1e-290)
+        pole = (share < _FINEST) & (cells.size * share > 0.9 * coarse.size[:, home])
+        return (cells.miss > 1e-4 * cells.size) & (cells.miss * share > slight[:, home] + 1e-290) & ~pole
 
     fine = resolved(functions, coarse, rough, _MOST_FEATURES)
     if fine is coarse:
@@ -95,6 +97,7 @@ def needed_edges(functions: Callable[[Array], Array], edges: Array, kept: Array,
     """
     fine = sampled(functions, edges[:-1], edges[1:])
     points = edges[:-1, None] + np.diff(edges)[:, None] * NODES
+    floor = 0.01 * np.maximum.accumulate(fine.size, axis=1)
     needed = np.isin(edges, kept)
     needed[[0, -1]] = True
     while True:
@@ -104,7 +107,7 @@ def needed_edges(functions: Callable[[Array], Array], edges: Array, kept: Array,
         with np.errstate(invalid="ignore", over="ignore"):
             terms = (groups.values @ TO_LEGENDRE.T)[:, home]
             miss = np.einsum("cpn,fcn->fcp", legendre.legvander(2 * local - 1, SIZE - 1), terms) - fine.values
-            rough = (np.abs(miss).max(axis=2) > tolerance * groups.size[:, home]).any(axis=0)
+            rough = (np.abs(miss).max(axis=2) > tolerance * np.maximum(groups.size[:, home], floor)).any(axis=0)
         split = np.unique(home[rough])
         middles = (ends[split] + ends[split + 1]) // 2
         if needed[middles].all():

@@ -115,8 +115,11 @@ def is_oblique(switch: Node) -> bool:
 def term_sizes(roots: list[Node]) -> list[Node]:
     """What each root would be if none of its terms cancelled, and so the scale of the noise in it."""
 
+    def is_given(node: Node) -> bool:
+        return bool(node.depends & AGE) and not node.depends & (STATE | graph.CELL)
+
     def whole(node: Node) -> bool:
-        return node.is_constant or is_profile(node) or node.op not in ("add", "sub", "mul", "div", "neg", "select")
+        return node.is_constant or is_given(node) or node.op not in ("add", "sub", "mul", "div", "neg", "select")
 
     def absolute(node: Node) -> Node:
         return graph.select(graph.compare("lt", node, ZERO), -node, node)
@@ -126,7 +129,7 @@ def term_sizes(roots: list[Node]) -> list[Node]:
         if node.op in graph.CONDITIONS:
             continue
         if whole(node):
-            sizes[node] = absolute(node) + (1 if node.op == "log" and not is_profile(node) else 0)
+            sizes[node] = absolute(node) + (1 if node.op == "log" and not is_given(node) else 0)
         elif node.op == "select":
             sizes[node] = graph.select(node.args[0], sizes[node.args[1]], sizes[node.args[2]])
         elif node.op == "div":

@@ -42,13 +42,10 @@ def test_the_error_of_a_renewal_equation_follows_rtol(rtol):
 
 
 def test_the_order_between_steps_is_eight():
-    model, u, _ = population(sin(3 * age) + 2, max_age=4)
-    model.flow(None, u, 2 - sin(3 * t))
-    steps, errors = np.array([0.5, 0.25, 0.125]), []
-    for dt in steps:
-        solution = simulate(model, 16, dt=dt, rtol=1e-3, da=0.01)
-        young = (solution.age < 0.1) & (solution.t[:, None] > 1)
-        errors.append(np.abs(solution["u"] - 2 + np.sin(3 * (solution.t[:, None] - solution.age)))[young].max())
+    model, orbit = renewal()
+    steps = np.array([1, 0.7, 0.5])
+    solutions = [simulate(model, 21, dt=dt, rtol=1e-3) for dt in steps]
+    errors = [relative_error(solution["b"], orbit(solution.t)) for solution in solutions]
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(8, abs=0.5)
 
 

@@ -26,8 +26,8 @@ def test_a_trajectory(name, values, truth):
 def test_the_result_does_not_depend_on_the_output_times():
     model = cepi.models.siqri()
     few, many = simulate(model, [0, 77, 200], da=1), simulate(model, 200, da=1)
-    assert few["I"][1] == pytest.approx(many["I"][385], rel=1e-9)
-    assert few["q"][1] == pytest.approx(many["q"][385], rel=1e-8, abs=1e-20)
+    assert few["I"][1] == pytest.approx(many["I"][385], rel=1e-13)
+    assert few["q"][1] == pytest.approx(many["q"][385], rel=1e-10, abs=1e-20)
 
 
 def test_a_fine_table_of_a_smooth_rate_costs_few_zones():
@@ -80,7 +80,7 @@ def curves(slopes, start, backwards=False):
     ages = np.linspace(0, OLDEST, 8 * OLDEST + 1)
     order = slice(None, None, -1 if backwards else 1)
     ends = ages[order][[0, -1]]
-    values = solve_ivp(slopes, ends, start, "DOP853", ages[order], rtol=1e-11, atol=1e-40, first_step=0.01).y
+    values = solve_ivp(slopes, ends, start, "DOP853", ages[order], rtol=1e-11, atol=1e-17, first_step=0.01).y
     return ages, values[:, order]
 
 
