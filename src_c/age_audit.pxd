@@ -3,7 +3,7 @@
 from libc.math cimport fabs
 
 from cepi._kernels.age_algebra cimport blend, dot, size_of, tail_of
-from cepi._kernels.age_mesh cimport BACKDROP, NEGLIGIBLE, TINY, allowed
+from cepi._kernels.age_mesh cimport BACKDROP, NEGLIGIBLE, TINY, allowed, visible
 from cepi._kernels.age_run cimport (
     COHORTS, FIXED, INFLOW, NODES, TILE, Basis, Element, Run, backdrop_of, clear, element_at, inputs, panel_at,
     profiles_of, push, tiles_of,
@@ -107,7 +107,7 @@ cdef inline int audit(Run* run) except -1 nogil:
         width, in_time, in_age, share = element.right - element.left, 0, 0, 0
         for k in range(densities):
             run.code.survey(tails, tiles_of(element) + TILE * k, <double*>&found)
-            younger[k] = max(younger[k], found.size)
+            younger[k] = max(younger[k], visible(run, found.size, width))
             size = max(younger[k], backdrop_of(run, panel_at(run, element.panel))[k])
             unit = 1 / (leniency * allowed(run, k, max(found.size, BACKDROP * size), width))
             if max(found.in_time, found.in_age) * unit > max(in_time, in_age):

@@ -51,9 +51,9 @@ cdef inline int linearise(Run* run, Element* element) except -1 nogil:
     cdef double* slopes = run.scratch
     cdef double* shifts = shifts_of(run, element)
     cdef double least, most, middle, slope
-    cdef Py_ssize_t density, k
+    cdef Py_ssize_t k
     run.code.stiffness(run.constants, run.rows, profiles_of(run, element), tiles_of(element), NULL, slopes)
-    for density in range(run.sizes.densities):
+    for _ in range(run.sizes.densities):
         least = most = slopes[0]
         for k in range(NODES):
             slope = slopes[TILE - NODES + k]

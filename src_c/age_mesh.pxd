@@ -26,17 +26,23 @@ cdef inline double allowed(const Run* run, Py_ssize_t density, double size, doub
     return (run.tolerance * size + run.atol + TINY) * (1 + run.fineness[density] / (width + TINY))
 
 
+cdef inline double visible(const Run* run, double size, double width) noexcept nogil:
+    """What a density adds to the backdrop. A spike that holds nobody must not excuse errors elsewhere."""
+    return size * min(1.0, width / (100 * run.instant))
+
+
 cdef inline void measure(Run* run) noexcept nogil:
     """Set the backdrops and the fineness from the panels."""
     cdef Py_ssize_t density, index, ahead
-    cdef double peak, total, size
+    cdef double peak, total, size, width
     cdef Panel* panel
     for density in range(run.sizes.densities):
         peak = total = 0
         for index in range(run.panels.count):
             panel = panel_at(run, index)
             size = size_of(values_of(panel) + NODES * density, 1)
-            peak, total = max(peak, size), total + size * (panel.right - panel.left)
+            width = panel.right - panel.left
+            peak, total = max(peak, visible(run, size, width)), total + size * width
             backdrop_of(run, panel)[density] = peak
         run.fineness[density] = 1e-3 * min(total / (peak + TINY), 0.1 * run.span)
         ahead = 0

@@ -114,7 +114,7 @@ cdef struct Run:
     const double* limits      # By density: where its axis ends.
     const double* settled     # By density: the age beyond which it is judged by its integrals alone.
     const double* guarded     # By state and density: whether it should not go negative.
-    const double* integrals   # By integral: its read. The driving ones, which something reads, come first.
+    const double* integrals   # By integral: its read. The driving ones, summed in every iteration, come first.
     const double* lags        # By lag: its read, its signal's place in `signal_at`, and its value if constant or NaN.
     const double* levels      # By level switch: where its levels start and stop in this same array.
     const double* past_edges

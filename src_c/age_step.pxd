@@ -203,7 +203,7 @@ cdef inline void sum_over_age(Run* run, Cells function) noexcept nogil:
 
 
 cdef inline double report(Run* run) noexcept nogil:
-    """Set the integrals that drive nothing. Returns 0, or NaN if one is not finite."""
+    """Set the integrals that the iteration leaves out. Returns 0, or NaN if one is not finite."""
     if run.sizes.driving == run.sizes.integrals:
         return 0
     sum_over_age(run, run.code.report)

@@ -79,10 +79,10 @@ def compiled(form: NormalForm, variant: Variant) -> Compiled:
         return with_exact_tails(graph.substitute(nodes, modes))
 
     flows, changes = held([*system.rates, *system.births]), held(system.changes)
-    # An integral that is only an output need not be summed in every iteration.
+    # A costly integral that is only an output is summed once a step. The rest also show when the iteration settles.
     read_again = {leaf.value[1] for leaf in graph.leaves(_inputs(system), "read")}
-    driving = [read for read in system.integrands if read in read_again]
-    integrals = driving + [read for read in system.integrands if read not in read_again]
+    driving = [read for read, node in system.integrands.items() if read in read_again or not _is_costly(node)]
+    integrals = driving + [read for read in system.integrands if read not in driving]
     integrands = held([system.integrands[read] for read in integrals])
     cells = {
         "change": changes,
@@ -126,6 +126,10 @@ def compiled(form: NormalForm, variant: Variant) -> Compiled:
         conditions,
         any(map(is_oblique, switches(system.by_age))),
     )
+
+
+def _is_costly(integrand: Node) -> bool:
+    return any(node.op in graph.FUNCTIONS and node.depends & graph.CELL for node in graph.ordered([integrand]))
 
 
 def _inputs(system: System) -> list[Node]:

@@ -116,6 +116,15 @@ def test_a_small_cohort_that_matters_later_keeps_its_digits():
     assert relative_error(solution["window"], np.exp(solution.t - 40) * (1 - 1 / math.e)) < 1e-6
 
 
+def test_a_singular_start_passes_a_kink():
+    model, u, _ = population(exp(-age) / sqrt(age))
+    model.flow(u, None, u)
+    model.define(young=integral(where(age < 2, u, 0)))
+    solution = simulate(model, [0, 1, 1.9, 10])
+    assert relative_error(solution["P"], math.sqrt(math.pi) * np.exp(-solution.t)) < 1e-6
+    assert solution["young"][2] == pytest.approx(solution["P"][2] * math.erf(math.sqrt(0.1)), rel=1e-6)
+
+
 def test_nobody_is_lost_from_a_heavy_tail():
     model, _, _ = population(1 / (1 + age) ** 2)
     assert relative_error(simulate(model, 1000)["P"], 1) < 1e-9

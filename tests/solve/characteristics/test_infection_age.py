@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import cepi
 from cepi import Table, age, exp, integral, log, simulate, sin, t
 
-OLDEST = 260
+OLDEST = 600
 
 
 @pytest.mark.parametrize(("name", "values", "truth"), TRAJECTORIES, ids=[case[0] for case in TRAJECTORIES])
@@ -77,7 +77,7 @@ def bump_at(height, onset):
 
 def curves(slopes, start, backwards=False):
     """Two functions of age that solve an ordinary equation."""
-    ages = np.linspace(0, OLDEST, 8 * OLDEST + 1)
+    ages = np.concatenate([np.arange(0, 40, 0.125), np.arange(40, 120, 0.5), np.arange(120, OLDEST + 1, 4)])
     order = slice(None, None, -1 if backwards else 1)
     ends = ages[order][[0, -1]]
     values = solve_ivp(slopes, ends, start, "DOP853", ages[order], rtol=1e-11, atol=1e-17, first_step=0.01).y
@@ -124,5 +124,5 @@ def test_the_lyapunov_functional_of_the_endemic_state():
     by_age = h_i * steady_i * entropy(i / steady_i) + h_q * steady_q * entropy(q / steady_q)
     model.define(V=steady_S * entropy(S / steady_S) + integral(by_age) + rho * steady_R * entropy(R / steady_R))
     V = simulate(model, np.arange(51.0))["V"]
-    assert V[[0, 10, 50]] == pytest.approx([0.0378911566750, 0.0150946433609, 0.00140848810397], rel=1e-5)
+    assert V[[0, 10, 50]] == pytest.approx([0.0378911566750, 0.0150946433609, 0.00140848810397], rel=1e-6)
     assert (np.diff(V) < 0).all()
