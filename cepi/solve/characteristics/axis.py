@@ -18,7 +18,7 @@ from cepi.compiler.graph import ONE, ZERO, Node
 from cepi.compiler.sigmoids import with_exact_tails
 from cepi.errors import ModelError
 from cepi.numerics.quadrature import Rule, fitted_rule
-from cepi.solve.age_axis import initial_reach
+from cepi.solve.age_axis import extent, initial_reach
 from cepi.solve.characteristics import sampling
 from cepi.solve.characteristics.basis import Array
 from cepi.solve.characteristics.sampling import Cells
@@ -187,16 +187,7 @@ def _reach(form: NormalForm, numbers: Array, origin: float) -> float:
         form.derived(_parts).firm_kinks.within(0, 4 * reach + 1, {"number": numbers}),
         1e-6,
     )
-    return max(reach, _extent(rule, 1e-15)) if rule.converged else reach
-
-
-def _extent(rule: Rule, share: float) -> float:
-    """The point beyond which lies less than that share of each function."""
-    if not rule.values.size:
-        return 0.0
-    beyond = np.cumsum((np.abs(rule.values) * rule.weights).reshape(len(rule.values), -1)[:, ::-1], axis=1)[:, ::-1]
-    counted = int((beyond > share * beyond[:, :1]).any(axis=0).sum())
-    return float(np.append(rule.nodes, rule.edges[-1])[counted]) if counted else 0.0
+    return max(reach, extent(rule, 1e-15)) if rule.converged else reach
 
 
 class _Carried:
@@ -209,11 +200,11 @@ class _Carried:
         if math.isinf(self.weight.stop):
             self._past.convolution(index, np.array([origin]))  # Refuses a history that has no finite effect.
             alone = self._rule(self.weight)
-            self.bulk = _extent(alone, 1e-15) if alone.converged else sys.float_info.max
+            self.bulk = extent(alone, 1e-15) if alone.converged else sys.float_info.max
             # The past that is still to enter the weight counts too.
             ahead = self._rule(lambda lags: self._weighted(lags, self.weight.start))
-            self.reach = max(_extent(self._rule(self._weighted), 1e-15), _extent(ahead, 1e-15), self.weight.start)
-            self.reach = max(self.reach, _extent(alone, 1e-3) if alone.converged else 0.0)
+            self.reach = max(extent(self._rule(self._weighted), 1e-15), extent(ahead, 1e-15), self.weight.start)
+            self.reach = max(self.reach, extent(alone, 1e-3) if alone.converged else 0.0)
 
     def _rule(self, function: Callable[[Array], Array]) -> Rule:
         return fitted_rule(lambda lags: function(lags)[None], self.weight.start, math.inf, self.weight.breaks(), 1e-12)
