@@ -4,6 +4,8 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, 
 from libc.math cimport fabs, sqrt
 from libc.string cimport strcmp
 
+from cepi._kernels.watch cimport Watch, check
+
 
 cdef inline void* data(object array, const char* kind, Py_ssize_t least) except? NULL:
     """The start of a contiguous array of at least so many items, which the caller keeps alive."""
@@ -45,38 +47,33 @@ cdef inline bint eliminate(double* a, int n, int block, int* pivots) noexcept no
     return True
 
 
+cdef inline double dot(const double* a, const double* b, int n) noexcept nogil:
+    cdef double first = 0, second = 0, third = 0, fourth = 0
+    cdef int i
+    for i in range(0, n - 3, 4):  # Four sums, so that the additions overlap.
+        first += a[i] * b[i]
+        second += a[i + 1] * b[i + 1]
+        third += a[i + 2] * b[i + 2]
+        fourth += a[i + 3] * b[i + 3]
+    for i in range(n & ~3, n):
+        first += a[i] * b[i]
+    return (first + third) + (second + fourth)
+
+
 cdef inline void substitute(const double* a, int n, const int* pivots, double* b) noexcept nogil:
     """Overwrite `b` with the solution, given the factors from `eliminate`."""
-    cdef int i, j
-    cdef double even, odd
-    cdef const double* row
+    cdef int i
     for i in range(n):
         b[i], b[pivots[i]] = b[pivots[i]], b[i]
     for i in range(n):
-        row, even, odd = a + i * n, b[i], 0
-        for j in range(0, i - 1, 2):  # Two sums, so that the additions overlap.
-            even -= row[j] * b[j]
-            odd -= row[j + 1] * b[j + 1]
-        b[i] = even + odd - (row[i - 1] * b[i - 1] if i & 1 else 0)
+        b[i] -= dot(a + i * n, b, i)
     for i in range(n - 1, -1, -1):
-        row, even, odd = a + i * n, b[i], 0
-        for j in range(n - 1, i + 1, -2):
-            even -= row[j] * b[j]
-            odd -= row[j - 1] * b[j - 1]
-        b[i] = (even + odd - (row[i + 1] * b[i + 1] if (n - 1 - i) & 1 else 0)) / row[i]
-
-
-cdef inline double dot(const double* a, const double* b, int n) noexcept nogil:
-    cdef double total = 0
-    cdef int i
-    for i in range(n):
-        total += a[i] * b[i]
-    return total
+        b[i] = (b[i] - dot(a + i * n + i + 1, b + i + 1, n - 1 - i)) / a[i * n + i]
 
 
 cdef inline double least_squares(
-    double* a, int rows, int n, double* triangle, int* order, double* x, double cutoff
-) noexcept nogil:
+    double* a, int rows, int n, double* triangle, int* order, double* x, double cutoff, Watch* watch
+) except -1 nogil:
     """Minimise |A x - b| by Gram-Schmidt with pivoting, and return the smallest pivot.
 
     `a` holds the n columns of A and then b, and is overwritten. `triangle` is scratch of (n, n + 1). Unknowns whose
@@ -89,6 +86,7 @@ cdef inline double least_squares(
     for k in range(n + 1):
         order[k] = k
     for k in range(n):
+        check(watch, rows * (n - k), 0)
         best, largest = k, 0
         for j in range(k, n):
             size = dot(a + order[j] * rows, a + order[j] * rows, rows)

@@ -1,48 +1,39 @@
-"""The arithmetic of characteristic equations, at many complex points at once."""
+"""Characteristic matrices: their values, Newton's method on their determinants, and the argument principle."""
 
 import numpy as np
 
-from libc.math cimport INFINITY, atan2, cos, exp, fabs, hypot, log, sin
+from libc.math cimport INFINITY, M_PI, atan2, fabs, fmax, fmin, hypot, isfinite, log, rint
 
 from cepi._kernels.dense cimport data
+from cepi._kernels.laplace cimport (
+    DEGREE,
+    Kind,
+    Transform,
+    combine,
+    exponential,
+    inverse,
+    pair,
+    panel_moments,
+    size_of,
+    times,
+    transform,
+)
 from cepi._kernels.watch cimport Watch, check, start_watch
 
+# How a walk along a path ends.
 cdef enum:
-    DEGREE = 16
+    DONE, ON_A_ROOT, TOO_LONG
 
 
-cdef inline double complex pair(double real, double imaginary) noexcept nogil:
-    cdef double complex z
-    (<double*>&z)[0], (<double*>&z)[1] = real, imaginary
-    return z
-
-
-cdef inline double size_of(double complex z) noexcept nogil:
-    return fabs(z.real) + fabs(z.imag)
-
-
-cdef inline double complex times(double complex a, double complex b) noexcept nogil:
-    """The product, without C's slow care for infinities."""
-    return pair(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
-
-
-cdef inline double complex inverse(double complex z) noexcept nogil:
-    cdef double scale = 1 / size_of(z), a = z.real * scale, b = z.imag * scale
-    scale /= a * a + b * b
-    return pair(a * scale, -b * scale)
-
-
-cdef inline double complex exponential(double complex z) noexcept nogil:
-    cdef double size = exp(z.real)
-    return pair(size * cos(z.imag), size * sin(z.imag))
-
-
-cdef void determinant(double complex* a, double complex* b, Py_ssize_t n, double complex* out) noexcept nogil:
+cdef int determinant(
+    double complex* a, double complex* b, Py_ssize_t n, double complex* out, Watch* watch
+) except -1 nogil:
     """Eliminate in a matrix `a` and its derivative `b` together, for log det and the derivative of that."""
     cdef Py_ssize_t i, j, k, best
     cdef double complex product = 1, slope = 0, reciprocal, factor, change
     cdef double logarithm = 0, size
     for k in range(n):
+        check(watch, 2 * (n - k) * (n - k), 0)
         best = k
         for i in range(k + 1, n):
             if size_of(a[i * n + k]) > size_of(a[best * n + k]):
@@ -54,7 +45,7 @@ cdef void determinant(double complex* a, double complex* b, Py_ssize_t n, double
                 b[k * n + j], b[best * n + j] = b[best * n + j], b[k * n + j]
         if size_of(a[k * n + k]) < 1e-300:
             out[0], out[1] = -INFINITY, INFINITY
-            return
+            return 0
         reciprocal, product = inverse(a[k * n + k]), times(product, a[k * n + k])
         slope = slope + times(b[k * n + k], reciprocal)
         size = size_of(product)
@@ -71,73 +62,276 @@ cdef void determinant(double complex* a, double complex* b, Py_ssize_t n, double
                 a[i * n + j] = a[i * n + j] - times(factor, a[k * n + j])
     out[0] = pair(logarithm + log(hypot(product.real, product.imag)), atan2(product.imag, product.real))
     out[1] = slope
+    return 0
 
 
-def log_determinants(values, slopes):
-    """For each matrix and its derivative, which are overwritten: log det, and the derivative of that."""
-    cdef Py_ssize_t k, n = values.shape[1], count = values.shape[0]
-    result = np.zeros((count, 2), dtype=complex)
-    cdef double complex* a = <double complex*>data(values, "Zd", count * n * n)
-    cdef double complex* b = <double complex*>data(slopes, "Zd", count * n * n)
-    cdef double complex* out = <double complex*>data(result, "Zd", 0)
-    cdef Watch watch = start_watch(None)
-    with nogil:
-        for k in range(count if n else 0):
-            check(&watch, 2 * n * n * n, 0)
-            determinant(a + k * n * n, b + k * n * n, n, out + 2 * k)
-    return result[:, 0], result[:, 1]
+cdef class Factor:
+    """One factor of a transfer function; see `Transform`. Calling it gives its values and derivatives."""
+
+    cdef Transform transform
+    cdef object owned
+
+    def __init__(self, str kind, double a=0, double b=0, lengths=None, series=None):
+        cdef int index = ("power", "lag", "window", "gamma", "panels").index(kind)
+        self.owned, self.transform = (lengths, series), Transform(<Kind>index, a, b, 0, NULL, NULL)
+        if lengths is not None:
+            self.transform.panels, self.transform.lengths = len(lengths), <double*>data(lengths, "d", 0)
+            self.transform.series = <double*>data(series, "d", len(lengths) * DEGREE)
+
+    def __call__(self, points):
+        points = np.asarray(points, dtype=complex, order="C")
+        result = np.empty((*points.shape, 2), dtype=complex)
+        cdef const double complex* z = <double complex*>data(points, "Zd", 0)
+        cdef double complex* out = <double complex*>data(result, "Zd", 0)
+        cdef Py_ssize_t k, count = points.size
+        cdef Watch watch = start_watch(None)
+        with nogil:
+            for k in range(count):
+                check(&watch, 100 + 400 * self.transform.panels, 0)
+                transform(&self.transform, z[k], out + 2 * k)
+        return result[..., 0], result[..., 1]
 
 
-cdef void moments(double complex z, double complex* m) noexcept nogil:
-    """m[j] = the mean over -1 < x < 1 of P_j(x) exp(-z (1 + x)), for j up to DEGREE.
+cdef struct Sample:
+    double complex z, value, slope  # The logarithm of the determinant, with known roots divided out.
 
-    These are exp(-z) times modified spherical Bessel functions. Their recurrence is stable upwards only for large z.
+
+cdef struct Work:
+    double complex* matrix  # (2, n, n): the value and the derivative.
+    const double complex* known
+    Py_ssize_t known_count, budget, seen, room
+    Sample* samples
+    double turn, shortest
+    Watch watch
+
+
+cdef class Matrix:
+    """``z diag(mass) - instant - sum of matrices[k] * (product of factors[k]) - rest(z)``.
+
+    `rest`, if given, is called with z and returns a complex array (2, n, n) of its value and its derivative.
     """
-    cdef double size = hypot(z.real, z.imag)
-    cdef double complex ratio = 0, reciprocal = 0, far = exponential(-2 * z), first, second = 0
-    cdef int j
-    if size > 1:
-        reciprocal = inverse(z)
-        first = times(1 - far, reciprocal) * 0.5
-        second = times(first - (1 + far) * 0.5, reciprocal)
-    else:
-        first = 1
-        for j in range(9, 0, -1):
-            first = 1 + times(times(z, z), first) * (1.0 / (2 * j * (2 * j + 1)))
-        first = times(first, exponential(-z))
-    m[0] = first
-    if size > 30:
-        m[1] = second
-        for j in range(1, DEGREE):
-            m[j + 1] = m[j - 1] + times(reciprocal, m[j]) * (2 * j + 1)
-        return
-    for j in range(DEGREE + 6 + <int>(1.3 * size), 0, -1):
-        ratio = -times(z, inverse(2 * j + 1 - times(z, ratio)))
-        if j <= DEGREE:
-            m[j] = ratio
-    # The first of them has zeros on the imaginary axis, near which the second anchors the ratios better.
-    m[1] = second if size > 1 and size_of(second) > size_of(first) else times(first, m[1])
-    for j in range(2, DEGREE + 1):
-        m[j] = times(m[j], m[j - 1])
 
+    cdef Py_ssize_t n, factor_count, cost
+    cdef const double* mass
+    cdef const double* instant
+    cdef const double* matrices
+    cdef Transform* factors
+    cdef Py_ssize_t* owners  # For each factor its matrix, and then -1.
+    cdef object owned, rest
+    cdef bint has_rest
 
-cdef void panel_moments(double complex z, double length, double complex* m, double complex* slopes) noexcept nogil:
-    """The integrals over 0 < s < length of exp(-z s) times each Legendre polynomial, and their derivatives by z."""
-    cdef int j
-    moments(z * (0.5 * length), m)
-    for j in range(DEGREE + 1):
-        m[j] = m[j] * length
-    for j in range(DEGREE):
-        slopes[j] = (m[j] + (m[j + 1] * (j + 1) + m[j - 1 if j else 0] * j) * (1.0 / (2 * j + 1))) * (-0.5 * length)
+    def __init__(self, mass, instant, matrices, factors, rest):
+        cdef Py_ssize_t k = 0, owner, n = len(mass)
+        cdef Factor factor
+        for group in factors:
+            self.factor_count += len(group)
+        room = np.empty(self.factor_count * (sizeof(Transform) // 8 + 2) + 1)
+        self.owned, self.rest, self.has_rest = (mass, instant, matrices, factors, room), rest, rest is not None
+        self.n, self.cost = n, 300 + 2 * n * n * (1 + len(factors))
+        self.mass, self.instant = <double*>data(mass, "d", n), <double*>data(instant, "d", n * n)
+        self.matrices = <double*>data(matrices, "d", len(factors) * n * n)
+        self.factors = <Transform*>data(room, "d", 0)
+        self.owners = <Py_ssize_t*>(self.factors + self.factor_count)
+        for owner, group in enumerate(factors):
+            for factor in group:
+                self.factors[k], self.owners[k] = factor.transform, owner
+                self.cost += 400 * factor.transform.panels
+                k += 1
+        self.owners[k] = -1
 
+    cdef int subtract_rest(self, double complex z, double complex* out) except -1 with gil:
+        cdef Py_ssize_t k
+        rest = self.rest(z)
+        cdef const double complex* values = <double complex*>data(rest, "Zd", 2 * self.n * self.n)
+        for k in range(2 * self.n * self.n):
+            out[k] = out[k] - values[k]
+        return 0
 
-cdef inline double complex combine(const double* coefficients, const double complex* m) noexcept nogil:
-    cdef double real = 0, imaginary = 0
-    cdef int j
-    for j in range(DEGREE):
-        real += coefficients[j] * m[j].real
-        imaginary += coefficients[j] * m[j].imag
-    return pair(real, imaginary)
+    cdef int assemble(self, double complex z, double complex* out) except -1 nogil:
+        cdef Py_ssize_t k, j, n = self.n, size = self.n * self.n
+        cdef double complex value = 1, slope = 0
+        cdef double complex factor[2]
+        cdef const double* matrix
+        for j in range(size):
+            out[j], out[size + j] = -self.instant[j], 0
+        for j in range(n):
+            out[j * (n + 1)] = out[j * (n + 1)] + z * self.mass[j]
+            out[size + j * (n + 1)] = self.mass[j]
+        for k in range(self.factor_count):
+            transform(&self.factors[k], z, factor)
+            value, slope = times(value, factor[0]), times(slope, factor[0]) + times(value, factor[1])
+            if self.owners[k + 1] != self.owners[k]:
+                matrix = self.matrices + self.owners[k] * size
+                for j in range(size):
+                    if matrix[j] != 0:
+                        out[j], out[size + j] = out[j] - value * matrix[j], out[size + j] - slope * matrix[j]
+                value, slope = 1, 0
+        return self.subtract_rest(z, out) if self.has_rest else 0
+
+    cdef int sample(self, Work* w, double complex z, Sample* out) except -1 nogil:
+        cdef double complex offset, product = 1
+        cdef double size
+        cdef Py_ssize_t k
+        check(&w.watch, self.cost, 0)
+        self.assemble(z, w.matrix)
+        out.z = z
+        determinant(w.matrix, w.matrix + self.n * self.n, self.n, &out.value, &w.watch)
+        for k in range(w.known_count):
+            offset = inverse(z - w.known[k])
+            out.slope, product = out.slope - offset, times(product, offset)
+            if k % 8 == 7 or k == w.known_count - 1:
+                size = log(hypot(product.real, product.imag))
+                out.value, product = out.value + pair(size, atan2(product.imag, product.real)), 1
+        return 0
+
+    cdef object prepare(self, Work* w, known):
+        scratch = np.empty(2 * self.n * self.n, dtype=complex)
+        w.matrix, w.watch = <double complex*>data(scratch, "Zd", 0), start_watch(None)
+        w.known, w.known_count = <double complex*>data(known, "Zd", 0), len(known)
+        return scratch
+
+    def at(self, points):
+        """The matrices and their derivatives: (points, 2, n, n)."""
+        cdef Py_ssize_t k, count = len(points)
+        result = np.empty((count, 2, self.n, self.n), dtype=complex)
+        cdef const double complex* z = <double complex*>data(points, "Zd", count)
+        cdef double complex* out = <double complex*>data(result, "Zd", 0)
+        cdef Watch watch = start_watch(None)
+        with nogil:
+            for k in range(count):
+                check(&watch, self.cost, 0)
+                self.assemble(z[k], out + 2 * k * self.n * self.n)
+        return result
+
+    def outweighed(self, double sigma, heights, bounds, orders, rest):
+        """For each height, whether the diagonal dominates wherever Re z >= sigma and abs(Im z) is at least that high.
+
+        `bounds` (matrices, heights) bound the products of the factors, apart from their `orders` powers of z. `rest`
+        is None, or bounds the rest: (heights, n, n).
+        """
+        cdef Py_ssize_t h, i, j, k, n = self.n, count = len(heights), terms = len(orders)
+        cdef double own, distance, gain
+        result, scratch = np.ones(count, dtype=bool), np.empty(n * n)
+        cdef const double* height = <double*>data(heights, "d", count)
+        cdef const double* bound = <double*>data(bounds, "d", terms * count)
+        cdef const double* order = <double*>data(orders, "d", terms)
+        cdef const double* more = NULL if rest is None else <double*>data(rest, "d", count * n * n)
+        cdef double* a = <double*>data(scratch, "d", 0)
+        cdef unsigned char* out = <unsigned char*>data(result, "?", 0)
+        cdef Watch watch = start_watch(None)
+        if terms != len(self.owned[3]):
+            raise ValueError("one order is needed for each matrix")
+        for h in range(count):
+            for i in range(n):
+                own = self.instant[i * (n + 1)] if self.mass[i] else -1
+                distance = hypot(height[h], fmax(sigma - own, 0)) if self.mass[i] else 1
+                for j in range(n):
+                    gain = fabs(self.instant[i * n + j] - own * (i == j)) + (more[(h * n + i) * n + j] if more else 0)
+                    for k in range(terms):
+                        if self.matrices[(k * n + i) * n + j] != 0:
+                            gain += fabs(self.matrices[(k * n + i) * n + j]) * bound[k * count + h] * (
+                                1 if not order[k] else distance + fabs(own) if self.mass[i] == order[k] else 1e100
+                            )
+                    a[i * n + j] = (i == j) * (1 - 1e-7) - gain / distance
+            # A non-negative G has a spectral radius below 1 just if every pivot of I - G is positive.
+            for k in range(n):
+                check(&watch, (n - k) * (n - k), 0)
+                if not a[k * (n + 1)] > 0:
+                    out[h] = False
+                    break
+                for i in range(k + 1, n):
+                    gain = a[i * n + k] / a[k * (n + 1)]
+                    for j in range(k + 1, n if gain != 0 else 0):
+                        a[i * n + j] -= gain * a[k * n + j]
+        return result
+
+    def logarithms(self, points, known):
+        """The logarithm of the determinant over the product of (z - known root), and the derivative of that."""
+        cdef Work w
+        cdef Py_ssize_t k, count = len(points)
+        _scratch, result = self.prepare(&w, known), np.empty((count, 3), dtype=complex)
+        cdef const double complex* z = <double complex*>data(points, "Zd", count)
+        cdef Sample* out = <Sample*>data(result, "Zd", 0)
+        with nogil:
+            for k in range(count):
+                self.sample(&w, z[k], out + k)
+        return result[:, 1], result[:, 2]
+
+    def newton(self, guesses, known, int rounds, double reach, double limit):
+        """Move the guesses, in place, in steps not much longer than `reach`, and return the last step of each.
+
+        It is zero for a guess that converged as at a simple root, and infinite for one that passed left of `limit`.
+        """
+        cdef Work w
+        cdef Sample here
+        cdef Py_ssize_t k, count = len(guesses)
+        cdef double size, scale
+        cdef double complex step
+        _scratch, result = self.prepare(&w, known), np.empty(count)
+        cdef double complex* z = <double complex*>data(guesses, "Zd", count)
+        cdef double* last = <double*>data(result, "d", 0)
+        with nogil:
+            for k in range(count):
+                last[k] = INFINITY
+                for _ in range(rounds):
+                    self.sample(&w, z[k], &here)
+                    step = 0 if here.value.real == -INFINITY else inverse(here.slope)
+                    size, scale = hypot(step.real, step.imag), hypot(z[k].real, z[k].imag)
+                    z[k] = z[k] - step * fmin(1, (reach + 0.2 * scale) / size)
+                    if not (z[k].real > limit and isfinite(size)):
+                        last[k] = INFINITY
+                        break
+                    if size <= 1e-14 * scale or size <= 1e-9 * scale and size <= 1e-3 * last[k]:
+                        last[k] = 0
+                        break
+                    last[k] = size
+        return result
+
+    cdef int walk(self, Work* w, const Sample* start, const Sample* stop) except -1 nogil:
+        """Add the change of argument along a segment, halving it until values and derivatives tell the same story."""
+        cdef double complex step = stop.z - start.z, expected = times(step, start.slope + stop.slope) * 0.5
+        cdef double complex surprise = stop.value - start.value - expected
+        cdef Sample middle
+        cdef int outcome
+        surprise = pair(surprise.real, surprise.imag - 2 * M_PI * rint(surprise.imag / (2 * M_PI)))
+        if size_of(surprise) < 0.4 and size_of(times(step, stop.slope - start.slope)) < 1.5:
+            w.turn += expected.imag + surprise.imag
+            if w.seen < w.room:
+                w.samples[w.seen] = stop[0]
+                w.seen += 1
+            return DONE
+        w.budget -= 1
+        if w.budget < 0:
+            return TOO_LONG
+        if not size_of(step) > 1e-13 * size_of(start.z) + w.shortest:
+            return ON_A_ROOT
+        self.sample(w, start.z + step * 0.5, &middle)
+        outcome = self.walk(w, start, &middle)
+        return self.walk(w, &middle, stop) if outcome == DONE else outcome
+
+    def trace(self, path, known, Py_ssize_t budget, double shortest):
+        """Follow the argument of `logarithms` along a polygon, with up to `budget` more points.
+
+        Returns 0, or 1 if a root lies on the path, or 2 if the budget ran out; the change of the argument; and the
+        first of the points used, each as a row of z, the logarithm and its derivative.
+        """
+        cdef Work w
+        cdef Sample start, stop
+        cdef Py_ssize_t k, count = len(path)
+        cdef int outcome = DONE
+        _scratch, samples = self.prepare(&w, known), np.empty((min(count, 100_000) + 2000, 3), dtype=complex)
+        cdef const double complex* z = <double complex*>data(path, "Zd", 1)
+        w.samples, w.room, w.seen = <Sample*>data(samples, "Zd", 0), len(samples), 0
+        w.budget, w.turn, w.shortest = budget, 0, shortest
+        with nogil:
+            self.sample(&w, z[0], &start)
+            for k in range(1, count):
+                self.sample(&w, z[k], &stop)
+                outcome = self.walk(&w, &start, &stop)
+                if outcome != DONE:
+                    break
+                start = stop
+        return outcome, w.turn, samples[: w.seen]
 
 
 def transfer(points, panel_lengths, carried, series, start, bint forced):

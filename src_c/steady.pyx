@@ -136,7 +136,7 @@ cdef double merit(Problem* p, Newton* w, const double* y) noexcept nogil:
     return total
 
 
-cdef double direction(Problem* p, Newton* w, const double* y, double top) noexcept nogil:
+cdef double direction(Problem* p, Newton* w, const double* y, double top) except -1 nogil:
     """Fill `step` with the Gauss-Newton step, and return how far the Jacobian is from singular, from 0 to 1."""
     cdef int row, j, k, n = w.free_count, rows = p.rows
     cdef double size, value, distance, pull, turn = 0
@@ -165,7 +165,7 @@ cdef double direction(Problem* p, Newton* w, const double* y, double top) noexce
         w.columns[j] = 1 / size if size > 0 else 1
         for row in range(0 if w.logarithmic else rows):
             w.matrix[j * rows + row] *= w.scales[row] * w.columns[j]
-    size = least_squares(w.matrix, rows, n, w.triangle, w.order, w.step, 1e-14)
+    size = least_squares(w.matrix, rows, n, w.triangle, w.order, w.step, 1e-14, &p.watch)
     for k in range(w.known_count):  # Deflation: Farrell, Birkisson and Funke, SIAM J. Sci. Comput. 37 (2015).
         distance, pull = 0, 0
         for j in range(n):
@@ -227,6 +227,37 @@ cdef double newton(Problem* p, Newton* w, double* y) except -2 nogil:
         memcpy(y, w.trial, p.size * sizeof(double))
     # No step helps. That is a solution only if what is left is rounding.
     return regularity if present <= 1e-9 * w.tolerance * w.tolerance else -1
+
+
+def equilibrate(rates, sizes):
+    """Scale the rows and then the columns of `rates`, in place, so that the largest of their `sizes` is 1.
+
+    Rows that are not finite become zero. Returns the columns' scales, and how far they are from dependent.
+    """
+    cdef int rows = rates.shape[0], n = rates.shape[1], i, j
+    cdef double largest
+    scales, scratch = np.zeros(n), np.zeros((n + 1) * (rows + n + 2))
+    cdef double* a = <double*>data(rates, "d", rows * n)
+    cdef const double* size = <double*>data(sizes, "d", rows * n)
+    cdef double* column = <double*>data(scales, "d", 0)
+    cdef double* transposed = <double*>data(scratch, "d", 0)
+    cdef double* x = transposed + (n + 1) * rows
+    for i in range(rows):
+        largest = 1e-300
+        for j in range(n):
+            largest = fmax(largest, size[i * n + j]) if isfinite(size[i * n + j]) else INFINITY
+        for j in range(n):
+            a[i * n + j] = a[i * n + j] / largest if isfinite(largest) else 0
+            column[j] = fmax(column[j], size[i * n + j] / largest)
+    for j in range(n):
+        column[j] = column[j] if column[j] > 0 else 1
+        for i in range(rows):
+            a[i * n + j] /= column[j]
+            transposed[j * rows + i] = a[i * n + j]
+    cdef Watch watch = start_watch(None)
+    with nogil:
+        largest = least_squares(transposed, rows, n, x + n, <int*>(x + n * (n + 2)), x, 1e-300, &watch)
+    return scales, largest
 
 
 cdef class Equations:

@@ -10,6 +10,8 @@ _Totals = tuple[_Array, _Array, _Array]
 class Function:
     def __init__(self, address: int, owners: Sequence[int], columns: Sequence[int]) -> None: ...
 
+def equilibrate(rates: _Array, sizes: _Array) -> tuple[_Array, float]: ...
+
 class Equations:
     def __init__(
         self,

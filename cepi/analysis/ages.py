@@ -229,10 +229,15 @@ class AgePart:
         tails = np.pad(self._choice[0].beyond[:d, d:], ((len(self.outputs), 0), (d, 0)))
         return tails[self.kept][:, self.inputs]
 
-    def subtract_from(self, both: Complex, z: Complex) -> None:
-        values = self._function(z)[:, :, self.kept]
+    def __call__(self, z: complex) -> Complex:
+        """The value and the derivative, (2, size, size)."""
+        values, both = (
+            self._function(np.array([z]))[:, 0, self.kept],
+            np.zeros((2, self.size, self.size), dtype=complex),
+        )
         values[0] += self._forcing
-        both[(slice(None), slice(None), *self.places)] -= values
+        both[:, self.places[0], self.places[1]] = values
+        return both
 
     @functools.cached_property
     def _probed(self) -> Complex:

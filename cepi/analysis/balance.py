@@ -20,7 +20,7 @@ from cepi.compiler.form import Convolved, Integrated, Lagged, NormalForm
 from cepi.compiler.graph import ONE, ZERO, Node
 from cepi.errors import ModelError
 
-MOST_UNKNOWNS = 2000
+MOST_UNKNOWNS = 1200
 
 
 class Channel(NamedTuple):

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 Indices = NDArray[np.intp]
 _HEIGHTS = 1.5 ** np.arange(42)  # The heights that are tried, in units of one over the memory.
-_CHUNK = 1_000_000  # Matrix entries held at once.
+NO_ROOTS = np.empty(0, dtype=complex)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,30 +45,18 @@ class Characteristic:
     def __len__(self) -> int:
         return len(self.mass)
 
-    def __call__(self, z: Complex) -> tuple[Complex, Complex]:
-        size, count = len(self), len(self.transfers)
-        factors = np.zeros((2, len(z), count + 2), dtype=complex)
-        factors[0, :, -2], factors[0, :, -1], factors[1, :, -1] = 1, z, 1
-        with np.errstate(all="ignore"):
-            for k, transfer in enumerate(self.transfers):
-                factors[0, :, k], factors[1, :, k] = transfer(z)
-            both = (factors @ self._stacked).reshape(2, len(z), size, size)
-            if self.ages is not None:
-                self.ages.subtract_from(both, z)
-        return both[0], both[1]
-
     @functools.cached_property
-    def _stacked(self) -> Complex:
-        parts = np.concatenate([-self.matrices, [-self.instant, np.diag(self.mass)]], dtype=complex)
-        return parts.reshape(len(parts), -1)
+    def kernel(self) -> spectra.Matrix:
+        mass, instant, matrices = (np.ascontiguousarray(a, float) for a in (self.mass, self.instant, self.matrices))
+        return spectra.Matrix(mass, instant, matrices, [transfer.factors() for transfer in self.transfers], self.ages)
 
-    def log_determinant(self, z: Complex) -> tuple[Complex, Complex]:
-        """The logarithm of the determinant at each z, and the derivative of that."""
-        step = max(_CHUNK // (len(self) ** 2 + len(self.transfers) + 1), 1)
-        if len(z) <= step:
-            return spectra.log_determinants(*self(z))
-        values, slopes = zip(*(self.log_determinant(z[k : k + step]) for k in range(0, len(z), step)), strict=True)
-        return np.concatenate(values), np.concatenate(slopes)
+    def __call__(self, z: Complex) -> tuple[Complex, Complex]:
+        both = self.kernel.at(np.ascontiguousarray(z, dtype=complex))
+        return both[:, 0], both[:, 1]
+
+    def log_determinant(self, z: Complex, known: Complex = NO_ROOTS) -> tuple[Complex, Complex]:
+        """At each z the logarithm of the determinant, with the known roots divided out, and the derivative of that."""
+        return self.kernel.logarithms(np.ascontiguousarray(z, dtype=complex), known)
 
     @functools.cached_property
     def memory(self) -> float:
@@ -164,43 +152,23 @@ class Characteristic:
 
     def pivots(self, z: complex) -> Complex:
         """The part of the diagonal that outweighs all the rest where `outweighed` holds."""
-        return z * self.mass - self._split[0]
-
-    @functools.cached_property
-    def _split(self) -> tuple[Array, Array, Array]:
-        diagonal = np.where(self.mass > 0, self.instant.diagonal(), -1.0)
-        return diagonal, abs(self.instant - np.diag(diagonal)), abs(self.matrices)
+        return np.where(self.mass > 0, z - self.instant.diagonal(), 1)
 
     def outweighed(self, sigma: float, heights: Array) -> Mask:
         """For each height, whether the `pivots` dominate wherever Re z >= sigma and abs(Im z) is at least that high."""
-        diagonal, others, sizes = self._split
         with np.errstate(all="ignore"):
-            distances = np.hypot(heights[:, None], np.maximum(sigma - diagonal, 0))
-            distances[:, self.mass == 0] = 1
-            gains = others + (0 if self.ages is None else self.ages.bound(sigma, heights))
-            for size, transfer in zip(sizes, self.transfers, strict=True):
-                gain = transfer.bound(sigma, heights)[:, None, None] * size
-                if transfer.order:
-                    reach = np.where((self.mass > 0) & (transfer.order == 1), distances + abs(diagonal), 1e100)
-                    gain *= reach[:, :, None]
-                gains = gains + gain
-            gains = gains / distances[:, :, None]
-            usable = gains.sum(axis=(1, 2)) < 1e150
-        # A non-negative G has a spectral radius below 1 just if (I - G) v = 1 has a positive solution.
-        matrices = np.eye(len(self)) * (1 - 1.234567e-7) - gains[usable]
-        try:
-            usable[usable] = (np.linalg.solve(matrices, np.ones((len(self), 1))) > 0).all(axis=(1, 2))
-        except np.linalg.LinAlgError:
-            usable[usable] = np.linalg.eigvals(matrices).real.min(axis=1) > 0
-        return usable
+            bounds = np.array([transfer.bound(sigma, heights) for transfer in self.transfers], dtype=float)
+            rest = None if self.ages is None else self.ages.bound(sigma, heights)
+        orders = np.array([transfer.order for transfer in self.transfers], dtype=float)
+        return self.kernel.outweighed(sigma, np.ascontiguousarray(heights, float), bounds, orders, rest)
 
     def height(self, sigma: float) -> float:
         """No root with Re z >= sigma has abs(Im z) this large. It is infinite where no bound is found."""
         unit = 1 / self.memory if self.memory else 1e-6 * (abs(self.instant).sum(axis=1).max(initial=0) or 1)
         for heights in (_HEIGHTS[:14], _HEIGHTS[14:]):
-            passed = self.outweighed(sigma, unit * heights)
+            passed = self.outweighed(sigma, unit * heights).tolist()
             if passed[-1]:
-                return float(unit * heights[len(passed) - passed[::-1].argmin() if not passed.all() else 0])
+                return float(unit * heights[passed.index(True)])
         return math.inf
 
     def essential(self) -> tuple[float, bool]:

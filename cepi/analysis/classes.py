@@ -273,7 +273,7 @@ def _faces(system: SteadySystem, *assumed: int) -> Faces:
 
     def closed(present: Mask) -> tuple[Mask, Response]:
         while True:
-            present = brought[present].any(axis=0)
+            present = np.logical_or.reduce(brought[present], axis=0)
             if (key := present.tobytes()) not in responses:
                 responses[key] = probe(present)
             if not (responses[key].moved & ~present).any():
@@ -290,13 +290,14 @@ def _faces(system: SteadySystem, *assumed: int) -> Faces:
     signed, supports = response.signed, {response.unknowns.tobytes(): response.unknowns}
     queue = [closed(np.isin(np.arange(held), assumed))]
     seen = {queue[0][0].tobytes()}
+    downstream_first = np.argsort(-_distances(system.form), kind="stable")  # So that `brought` saves the most.
     budget = 3 * held + 50_000 // (20 + held)  # Each probe takes time in proportion to the size of the model.
     for position, (present, response) in enumerate(queue):
         if viable(present, response):
             supports.setdefault(response.unknowns.tobytes(), response.unknowns)
         if position and held > _FEW_STATES and not response.can_grow[present & ~queue[0][0]].all():
             continue
-        for row in np.flatnonzero(~present):
+        for row in downstream_first[~present[downstream_first]]:
             if len(responses) > budget or len(supports) > MOST_FACES:
                 return Faces(list(supports.values()), False, signed)
             grown = closed(present | (np.arange(held) == row))

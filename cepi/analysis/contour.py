@@ -6,11 +6,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cepi.analysis.characteristic import Characteristic
 from cepi.analysis.panels import Complex
 
-_QUARTERS = np.arange(5) / 4
 _CIRCLE = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
 
 
@@ -22,17 +22,6 @@ class TooLong(ArithmeticError):
     """Following the path would take more evaluations than were allowed."""
 
 
-def deflated(block: Characteristic, z: Complex, known: Complex) -> tuple[Complex, Complex]:
-    """The logarithm of the determinant over the product of (z - root), and its derivative."""
-    value, slope = block.log_determinant(z)
-    with np.errstate(all="ignore"):
-        for first in range(0, len(known), 32):
-            offsets = z[:, None] - known[first : first + 32]
-            value = value - np.log(abs(offsets)).sum(axis=1) - 1j * np.angle(offsets).sum(axis=1)
-            slope = slope - (1 / offsets).sum(axis=1)
-    return value, slope
-
-
 class Trace(NamedTuple):
     turn: float  # The change of the argument along the path.
     points: Complex
@@ -40,35 +29,11 @@ class Trace(NamedTuple):
 
 
 def trace(block: Characteristic, path: Complex, known: Complex, budget: float) -> Trace:
-    """Follow the argument along a polygon, dividing its sides until values and derivatives tell the same story."""
-    values, slopes = deflated(block, path, known)
-    z, values, slopes = path[None], values[None], slopes[None]
-    turn, seen, budget = 0.0, [(path, slopes[0])], budget + 10 * len(path)
-    with np.errstate(all="ignore"):
-        while True:
-            steps = z[:, 1:] - z[:, :-1]
-            expected = steps * (slopes[:, 1:] + slopes[:, :-1]) / 2
-            surprise = values[:, 1:] - values[:, :-1] - expected
-            surprise -= 2j * np.pi * np.rint(surprise.imag / (2 * np.pi))
-            smooth = (abs(surprise) < 0.4) & (abs(steps * (slopes[:, 1:] - slopes[:, :-1])) < 1.5)
-            turn += (expected + surprise).imag[smooth].sum()
-            if smooth.all():
-                return Trace(turn, *map(np.concatenate, zip(*seen, strict=True)))
-            row, column = np.nonzero(~smooth)
-            starts, steps = z[row, column], steps[row, column]
-            budget -= 3 * len(row)
-            if budget < 0:
-                raise TooLong
-            if (abs(steps) <= 1e-13 * abs(starts) + 1e-15 / block.memory).any():
-                raise OnContour
-            z = starts[:, None] + steps[:, None] * _QUARTERS
-            inner = z[:, 1:-1].ravel()
-            fresh = deflated(block, inner, known)
-            seen.append((inner, fresh[1]))
-            values, slopes = (
-                np.concatenate([old[row, column, None], new.reshape(-1, 3), old[row, column + 1, None]], axis=1)
-                for old, new in zip((values, slopes), fresh, strict=True)
-            )
+    """Follow the argument along a polygon, adding up to `budget` points where it turns fast."""
+    outcome, turn, samples = block.kernel.trace(path, known, int(budget) + 10 * len(path), 1e-15 / block.memory)
+    if outcome:
+        raise OnContour if outcome == 1 else TooLong
+    return Trace(turn, samples[:, 0], samples[:, 2])
 
 
 def _side(block: Characteristic, start: complex, stop: complex) -> Complex:
@@ -97,11 +62,11 @@ def missing_right_of(
     top = complex(sigma, height)
     pivots = block.pivots(top)
     relative = block(np.array([top]))[0][0] / pivots[:, None]
-    spectrum = relative.diagonal() if len(block) == 1 else np.linalg.eigvals(relative)
+    spectrum = relative.diagonal() if len(block) == 1 else lapack.zgeev(relative, compute_vl=0, compute_vr=0)[0]
     angle = np.angle(np.concatenate([pivots, spectrum])).sum() - np.angle(top - known).sum()
     line = trace(block, _line(block, top), known, budget)
     count = (angle + line.turn) / math.pi
-    if not abs(count - np.rint(count)) < 0.01:
+    if not abs((count + 0.5) % 1 - 0.5) < 0.01:
         raise OnContour
     return round(count), line
 
@@ -118,7 +83,7 @@ def inside_circle(block: Characteristic, centre: complex, radius: float, others:
 
     Newton's method finds a multiple root only to a root of the rounding. This finds it to the rounding.
     """
-    terms = deflated(block, centre + radius * _CIRCLE, others)[1] * radius * _CIRCLE
+    terms = block.log_determinant(centre + radius * _CIRCLE, others)[1] * radius * _CIRCLE
     total = terms.mean()
     if not abs(total - np.rint(total.real)) < 1e-7 or total.real < -0.5:
         return None

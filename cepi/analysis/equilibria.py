@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import sympy
 
 from cepi.analysis import classes
+from cepi.analysis.doubts import check_totals, near_misses
 from cepi.analysis.linearise import characteristic, grows_without_disease
 from cepi.analysis.panels import Array
 from cepi.analysis.roots import rightmost
 from cepi.analysis.search import Solver
 from cepi.analysis.state import Equilibrium
-from cepi.analysis.system import SteadySystem, Totals
+from cepi.analysis.system import SteadySystem
 from cepi.analysis.totals import disease_free_totals, initial_point, model_totals, typical_size
 from cepi.errors import ModelError, SolverError, unknown_name, warn
 from cepi.language.model import Model, with_history
+from cepi.language.symbols import age
 
 __all__ = ["Equilibrium", "disease_free", "endemic", "equilibria", "equilibrium"]
 
@@ -127,25 +131,12 @@ def _with_infection(system: SteadySystem) -> list[Equilibrium]:
     solutions.sort(key=lambda solution: solution.y[:-1][slice(None) if infected is None else infected].sum())
     states = [Equilibrium(system, solution.y) for solution in solutions]
     if states:
-        _check_totals(states[0], totals)
+        check_totals(states[0], totals)
+    for variant, message in () if states else near_misses(system, totals):
+        with contextlib.suppress(ModelError):
+            if _with_infection(SteadySystem(variant)):
+                warn(message)
     return states
-
-
-def _check_totals(eq: Equilibrium, totals: Totals) -> None:
-    """Warn if what waits in the delays is not what the totals took it to be. The linearisation knows better."""
-    system = eq._system
-    if not (len(totals.weights) and system.balance.delays) or system.balance.m:
-        return
-    try:
-        truth = totals.weights @ characteristic(eq)(np.zeros(1, dtype=complex))[1][0].real
-    except ModelError:
-        return
-    taken = system.jacobian(eq._y, totals, system.active(totals))[system.balance.size :]
-    if not np.allclose(taken, truth, 1e-7, 1e-7 * abs(truth).max()):
-        warn(
-            f"the steady states of {system.model.name!r} form a family, and which one the history leads to cannot be "
-            "worked out for delays of this kind. Simulate, and give the end state to cepi.equilibrium(model, near=...)."
-        )
 
 
 def equilibria(model: Model, *, history: Mapping[str, Any] | None = None) -> list[Equilibrium]:
@@ -282,8 +273,10 @@ def _guesses(system: SteadySystem, near: Any) -> dict[int, float]:
         name = getattr(key, "name", key)
         if name not in names:
             raise unknown_name(name, names, f"a state of {system.model.name!r}")
-        if name in system.form.densities and callable(value):
+        if name in system.form.densities and callable(value) and not isinstance(value, sympy.Expr):
             value = value(0.0)
+        if name in system.form.densities and isinstance(value, sympy.Expr):
+            value = value.subs(age, 0)
         if getattr(value, "is_real", False) and getattr(value, "is_number", False):
             value = float(value)
         if not isinstance(value, Real) or not math.isfinite(value):

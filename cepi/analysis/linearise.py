@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cepi.analysis.ages import with_ages
-from cepi.analysis.characteristic import Characteristic
+from cepi.analysis.characteristic import Characteristic, Indices
 from cepi.analysis.classes import classes
 from cepi.analysis.panels import Array, Mask
 from cepi.analysis.roots import rightmost
@@ -81,20 +81,51 @@ def _with_totals(matrix: Characteristic, weights: Array) -> Characteristic:
     return replace(matrix, hidden_totals=len(weights))
 
 
-def characteristic(eq: Equilibrium) -> Characteristic:
-    """The characteristic matrix. Its first unknowns are those of the equilibrium."""
+def characteristic(eq: Equilibrium, totals: bool = True) -> Characteristic:
+    """The characteristic matrix. Its first unknowns are those of the equilibrium.
+
+    Without `totals` it does not know which of its zero roots are false, which saves time.
+    """
     system, matrix = eq._system, _local(eq)
     if system.balance.m:
         matrix = with_ages(eq, matrix)
+    if not totals:
+        return matrix
     scale = typical_size(eq._unknowns[: system.balance.held])
     return _with_totals(matrix, conserved(system, np.ones(system.balance.held, dtype=bool), scale))
+
+
+def _healthy_slopes(system: SteadySystem) -> tuple[Indices, Indices, Mask] | None:
+    """The slopes among the uninfected compartments: their places, their columns, and which are on the diagonal.
+
+    None if they involve anything but compartments and lags.
+    """
+    healthy, code = ~classes(system).vanishing, system.code
+    if healthy[system.balance.n :].any() or code.relays:
+        return None
+    channels, rows, columns = code.places
+    chosen = np.flatnonzero(healthy[rows] & healthy[columns])
+    if any(code.channels[k].order or code.channels[k].weights for k in channels[chosen]):
+        return None
+    return chosen, columns[chosen], ((channels == 0) & (rows == columns))[chosen]
+
+
+def _plainly_stable(eq: Equilibrium) -> bool:
+    """Whether each uninfected compartment loses at least what it gives the others, as when flows only move people."""
+    layout = eq._system.structure(_healthy_slopes)
+    if layout is None:
+        return False
+    chosen, columns, diagonal = layout
+    slopes = eq._system.call("linear", eq._y[None])[0, chosen]
+    sizes = abs(slopes)
+    return bool(np.bincount(columns, np.where(diagonal, slopes, sizes) - 1e-15 * sizes, 1).max() <= 0)
 
 
 def grows_without_disease(eq: Equilibrium) -> complex | None:
     """A root with a positive real part that a disease-free state has even if nobody is infected, or None."""
     system, found = eq._system, classes(eq._system)
     balance = system.balance
-    if found.infected.all():
+    if _plainly_stable(eq) or found.infected.all():
         return None
     among = np.append(~found.vanishing, np.ones(len(system.code.relays), dtype=bool))
     matrix = _local(eq, among)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cepi.analysis.characteristic import Indices, reachable
+from cepi.analysis.characteristic import Indices, components, reachable
 from cepi.analysis.classes import classes
 from cepi.analysis.equilibria import disease_free_state
 from cepi.analysis.linearise import grows_without_disease, require_fixed_lags
@@ -102,6 +102,7 @@ class InfectedPart:
         weights = conserved(system, np.ones_like(infected), typical_size(self.eq._unknowns[: balance.held]), infected)
         if len(weights):
             system.count_transits()
+            weights = weights.copy()
             self.totals = Totals(weights, np.zeros(len(weights)), self.eq._y)
             alone = np.count_nonzero(weights, axis=0) == 1
             for k, row in enumerate(weights):
@@ -140,9 +141,15 @@ def _radius(eq: Equilibrium, new: Array, transitions: Array, indices: Indices) -
                 return _largest(solved[:, :-1])
         except np.linalg.LinAlgError:
             pass
+    for block in components(transitions != 0):
+        if _slowest_decay(transitions[block[:, None], block]) < -1e-13:
+            listed = ", ".join(names[k] for k in indices[block] if k < len(eq))
+            raise ModelError(
+                f"the infected classes ({listed}) grow even without new infections, so there is no R0. "
+                "Mark the flows by which they multiply with model.infection."
+            )
     # Only the classes that lie on a loop through a new infection have a say.
-    pattern = (new != 0) | (transitions != 0)
-    linked = reachable(pattern)
+    linked = reachable((new != 0) | (transitions != 0))
     together = linked & linked.T
     loop = np.flatnonzero(together[((new != 0) & together).any(axis=1)].any(axis=0))
     new, transitions = new[loop[:, None], loop], transitions[loop[:, None], loop]
@@ -156,15 +163,15 @@ def _radius(eq: Equilibrium, new: Array, transitions: Array, indices: Indices) -
         return 0.0
     if np.isinf(new).any() or np.isinf(transitions).any():
         return math.inf
+    return math.inf if _slowest_decay(transitions) <= 1e-14 else _largest(np.linalg.solve(transitions, new))
+
+
+def _slowest_decay(transitions: Array) -> float:
+    """Relative to the rates of leaving each class. It is NaN if they are not finite."""
+    if not np.isfinite(transitions).all():
+        return math.nan
     scales = abs(transitions.diagonal())
-    slowest = np.linalg.eigvals(transitions / np.where(scales > 0, scales, 1)[:, None]).real.min()
-    if slowest < -1e-13:
-        listed = ", ".join(names[k] for k in indices[loop] if k < len(eq))
-        raise ModelError(
-            f"the infected classes ({listed}) grow even without new infections, so there is no R0. "
-            "Mark the flows by which they multiply with model.infection."
-        )
-    return math.inf if slowest <= 1e-14 else _largest(np.linalg.solve(transitions, new))
+    return np.linalg.eigvals(transitions / np.where(scales > 0, scales, 1)[:, None]).real.min()
 
 
 def _largest(generation: Array) -> float:

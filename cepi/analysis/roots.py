@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cepi.analysis import collocation, contour
-from cepi.analysis.characteristic import Characteristic
+from cepi.analysis.characteristic import NO_ROOTS, Characteristic
 from cepi.analysis.panels import Array, Complex
 from cepi.errors import SolverError
 
-_NONE = np.empty(0, dtype=complex)
 # The longest lines that are followed, as height times memory: to look for more roots, and to confirm those in hand.
 _EXPLORED, _CONFIRMED = 2e3, 1e6
+_SHIFTS = [0.0, *(1e-3 * 1.4**power for power in range(70))]  # Lines to try on the right, over the memory.
 
 
 class Spectrum(NamedTuple):
@@ -23,6 +23,7 @@ class Spectrum(NamedTuple):
     essential: float = -math.inf  # Where the roots of a neutral equation gather.
     complete_from: float = -math.inf  # No root to the right of this has been missed.
     doubtful: bool = False  # Stability cannot be shown, even if no root is to the right.
+    spirals: bool = False  # In some irreducible block the rightmost roots are a complex pair.
 
     @property
     def stable(self) -> bool | None:
@@ -33,28 +34,13 @@ class Spectrum(NamedTuple):
 
 def _newton(block: Characteristic, guesses: Complex, known: Complex, rounds: int) -> tuple[Complex, Array]:
     """Where each guess ends up, and its last step: zero if it converged as it does at a simple root."""
-    z, last = guesses.astype(complex), np.full(len(guesses), np.inf)
-    reach, limit = 2 / (block.memory or 1e-300), block.abscissa
-    moving = np.arange(len(z))
-    with np.errstate(all="ignore"):
-        for _ in range(rounds if len(z) else 0):
-            here = z[moving]
-            slopes = contour.deflated(block, here, known)[1] if len(known) else block.log_determinant(here)[1]
-            steps = 1 / slopes
-            sizes, scales = abs(steps), abs(here)
-            here -= steps * np.fmin(1, (reach + 0.2 * scales) / sizes)
-            done = (sizes <= 1e-14 * scales) | ((sizes <= 1e-9 * scales) & (sizes <= 1e-3 * last[moving]))
-            lost = ~(here.real > limit)
-            z[moving], last[moving] = here, np.where(lost, np.inf, sizes * ~done)
-            moving = moving[~(done | lost)]
-            if not len(moving):
-                break
-    return z, last
+    z = np.array(guesses, dtype=complex)
+    return z, block.kernel.newton(z, known, rounds, 2 / (block.memory or 1e-300), block.abscissa)
 
 
 def polish(block: Characteristic, guesses: Complex) -> Complex:
     """The roots that Newton's method reaches from the guesses, or NaN."""
-    z, last = _newton(block, np.asarray(guesses), _NONE, 30)
+    z, last = _newton(block, np.asarray(guesses), NO_ROOTS, 30)
     return np.where(last <= 1e-7 * abs(z) + 1e-13 * block.paces.max(initial=0), z, np.nan)
 
 
@@ -63,14 +49,14 @@ class _Search:
 
     def __init__(self, block: Characteristic, wanted: int, rivals: Array) -> None:
         self.block, self.wanted, self.rivals = block, wanted, rivals
-        self.known, self.step = _NONE, 1 / block.memory
+        self.known, self.step = NO_ROOTS, 1 / block.memory
         self.unit = min(self.step, float(block.paces.max()) or math.inf)
         self.complete_from = math.inf
         self.effort = 1 + len(block) ** 3 / 10_000 + (0 if block.ages is None else block.ages.effort)
 
     def run(self) -> None:
         found = collocation.candidates(self.block, 10 + self.wanted)
-        self.accept(found[: np.searchsorted(np.cumsum(1 + (found.imag > 0)), self.wanted + 1) + 1], _NONE, 8)
+        self.accept(found[: np.searchsorted(np.cumsum(1 + (found.imag > 0)), self.wanted + 1) + 1], NO_ROOTS, 8)
         stride, inspected = 0.5 * self.step, False
         for _ in range(200 + 2 * self.wanted):
             line = self.below_known() or self.further_left(stride)
@@ -176,7 +162,7 @@ class _Search:
             # Roots that stand apart are better told apart by a smaller circle, or by Newton's method.
             if found is not None:
                 if len(found) > 1 and len(set(found.tolist())) == len(found):
-                    polished, last = _newton(block, found, _NONE, 4)
+                    polished, last = _newton(block, found, NO_ROOTS, 4)
                     gap = np.partition(abs(found[:, None] - found), 1)[:, 1]
                     if len(found) > 2 and gap.min() < 0.02 * gap.max():
                         radius = min(radius / 2, gap.max() / 3)
@@ -191,7 +177,7 @@ class _Search:
         """Look for roots right of a line: by finer collocation, from the points that feel them most, and all over."""
         block, before = self.block, (self.known.real > sigma).sum()
         found = collocation.candidates(block, int(14 + min(0.6 * height * block.memory, 4 * self.wanted + 60)))
-        self.accept(found[found.real > sigma - self.step][: self.wanted + 10], _NONE, 10)
+        self.accept(found[found.real > sigma - self.step][: self.wanted + 10], NO_ROOTS, 10)
         if (self.known.real > sigma).sum() > before:
             return
         order = np.argsort(trace.points.imag)
@@ -227,15 +213,12 @@ class _Search:
             low, high = first if contour.missing_inside(self.block, *first, self.known) > 0 else second
 
 
-_SHIFTS = [0.0, *(1e-3 * 1.4**power for power in range(70))]
-
-
 def _block_spectrum(block: Characteristic, wanted: int, rivals: Array) -> Spectrum:
     essential, exact = block.essential()
     search = _Search(block, wanted, rivals)
     try:
         search.run()
-    except contour.OnContour:
+    except (contour.OnContour, contour.TooLong):
         raise SolverError(
             "the characteristic roots that were found do not agree with their count by the argument principle, so "
             "rounding must be too large near them. Ask for fewer roots, or rescale the model."
@@ -245,7 +228,7 @@ def _block_spectrum(block: Characteristic, wanted: int, rivals: Array) -> Spectr
         roots = roots[roots.real > complete_from]
     else:
         # Where roots crowd along a vertical line, as in a neutral or very stiff equation, the slowest stand for them.
-        search.accept(collocation.candidates(block, 14 + 3 * wanted)[: 3 * wanted + 20], _NONE, 10)
+        search.accept(collocation.candidates(block, 14 + 3 * wanted)[: 3 * wanted + 20], NO_ROOTS, 10)
         counted = search.known.real > complete_from
         frequencies = abs(search.known.imag)
         fastest = np.sort(frequencies[~counted])[: max(wanted - counted.sum(), 0)].max(initial=-1)
@@ -257,20 +240,25 @@ def _block_spectrum(block: Characteristic, wanted: int, rivals: Array) -> Spectr
         roots = np.append(roots, [0] if at_zero < beside - 18 else [])
     errors = (1e-14 if block.ages is None else 1e-12) * (block.paces.max() + search.unit) + 1e-12 * abs(roots)
     doubtful = (complete_from >= 0 and not on_axis and essential <= 1e-14) or (not exact and essential > 0)
-    return Spectrum(roots, errors, essential, complete_from, doubtful)
+    return Spectrum(roots, errors, essential, complete_from, doubtful, _spirals(search.known))
+
+
+def _spirals(roots: Complex) -> bool:
+    return bool(len(roots) and roots[roots.real.argmax()].imag)
 
 
 def rightmost(matrix: Characteristic, n: int) -> Spectrum:
     """At least n roots where they exist, rightmost first, without those at zero that conserved totals add."""
     matrix = matrix.on_level_set()
     blocks = [block.with_stages() for block in matrix.blocks()]
-    wanted, parts = n + matrix.hidden_totals, [Spectrum(_NONE, np.empty(0))]
+    wanted, parts = n + matrix.hidden_totals, [Spectrum(NO_ROOTS, np.empty(0))]
     for block, chains in sorted(blocks, key=lambda pair: bool(pair[0].memory)):
         if block.memory:
             rivals = np.concatenate([part.roots.real for part in parts])
             part = _block_spectrum(block, wanted, rivals)
         else:
-            part = Spectrum(*collocation.eigenvalues(block))
+            values, errors = collocation.eigenvalues(block)
+            part = Spectrum(values, errors, spirals=_spirals(values))
         if chains:
             part = _without_poles(part, chains)
             if block.memory and len(part.roots) + len(rivals) < wanted:
@@ -290,7 +278,7 @@ def rightmost(matrix: Characteristic, n: int) -> Spectrum:
         complete_from = max(complete_from, *roots.real[count : count + 1], -math.inf)
         roots, errors = roots[:count], errors[:count]
     essential, doubtful = max(part.essential for part in parts), any(part.doubtful for part in parts)
-    return Spectrum(roots, errors, essential, complete_from, doubtful)
+    return Spectrum(roots, errors, essential, complete_from, doubtful, any(part.spirals for part in parts))
 
 
 def _without_poles(spectrum: Spectrum, chains: list[tuple[int, float]]) -> Spectrum:

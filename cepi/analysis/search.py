@@ -127,7 +127,7 @@ class Solver:
             near_fold = weakest[position] < 1e-2
             steps = ([0.4, 2.5] if self.costly else [0.05, 0.3, 1, 3, 8]) + ([3e-3, 0.03] if near_fold else [])
             attempt(self._neighbours(solution.y, free, steps), _FINE if near_fold else rough)
-            if position == len(found) - 1:
+            if position == len(found) - 1 and not self.active.any():
                 known = np.array([other.y[:-1] for other in found])
                 attempt(self.starts(free, 2 if self.costly else 6), rough, known)
         doubtful = [(quality, y) for quality, y in doubtful if not self._escaped(y[:-1][free])]

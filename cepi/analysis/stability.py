@@ -44,7 +44,7 @@ class Stability:
     def __init__(self, equilibrium: Equilibrium, matrix: Characteristic, spectrum: Spectrum) -> None:
         self.equilibrium, self.roots, self.stable = equilibrium, spectrum.roots, spectrum.stable
         self.complete_from, self.essential = float(spectrum.complete_from), float(spectrum.essential)
-        self._errors, self._ordinary = spectrum.errors, None
+        self._errors, self._spirals, self._ordinary = spectrum.errors, spectrum.spirals, None
         if not matrix.transfers and matrix.mass.all():
             reduced, names = matrix.on_level_set(), list(equilibrium)
             self._ordinary = _Ordinary(tuple(names[k] for k in reduced.indices), reduced.instant)
@@ -55,8 +55,8 @@ class Stability:
 
         One of "stable node", "unstable node", "stable focus", "unstable focus", "saddle", "centre" and, with a zero
         root, "non-isolated". In the plane a double root makes a "star" or a "degenerate node" instead of a node. With
-        infinitely many roots the rightmost one decides between node, saddle and focus; "undecided" is left for a
-        neutral equation whose roots approach the axis.
+        infinitely many roots the rightmost decides, and states that only receive do not hide a damped oscillation of
+        the others. "undecided" is left for cases such as a neutral equation whose roots approach the axis.
         """
         roots, errors, finite = self.roots, self._errors, self.complete_from == -math.inf
         axis, turning = abs(roots.real) <= errors, abs(roots.imag) > errors
@@ -66,7 +66,11 @@ class Stability:
             return "centre" if axis.any() else "undecided"
         prefix = "stable" if self.stable else "unstable"
         if not finite:
-            if turning[:1].any() or self.essential > max(roots.real[:1], default=-math.inf):
+            if (
+                turning[:1].any()
+                or (self.stable and self._spirals)
+                or self.essential > max(roots.real[:1], default=-math.inf)
+            ):
                 return f"{prefix} focus"
             return "stable node" if self.stable else "saddle"
         if not self.stable and (roots.real < -errors).any():
@@ -184,7 +188,7 @@ def stability(eq: Equilibrium, n: int = 6) -> Stability:
     --------
     >>> import cepi
     >>> cepi.stability(cepi.endemic(cepi.models.sqir(T=0.5)))
-    <Stability: stable node, rightmost root -0.0125>
+    <Stability: stable focus, rightmost root -0.0125>
     """
     eq = as_equilibrium(eq, "stability")
     if isinstance(n, bool) or not isinstance(n, Integral) or not 1 <= int(n) <= _MOST_ROOTS:

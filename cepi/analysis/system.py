@@ -53,6 +53,7 @@ class SteadySystem:
         self.weights = {index: weight_of(form, self.numbers, index) for index in balance.convolved}
         self.edges = form.derived(_AgeEdges).of(self.numbers) if balance.m else _NO_EDGES
         self.no_totals = Totals(np.empty((0, balance.held)), _NO_EDGES, np.zeros(balance.size))
+        self.conserved: dict[tuple, Array] = {}  # The weights of the totals that have been looked for.
         self._bind(False)
 
     def _bind(self, means: bool) -> None:

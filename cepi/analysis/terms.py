@@ -127,10 +127,15 @@ class _Echoes:
     def _repeats(self, node: Node, outside: Counter) -> bool:
         own = _factors(node)
         own.update(outside)
-        return any(
-            all(own[factor] for factor in infection)
-            and all(own[factor] == infection[factor] for factor in {*own, *infection} if not factor.is_constant)
-            # A lone state, as in a rate of 2 * I, is too little to go by.
-            and len(infection) > 1
-            for infection in self.infections
-        )
+        varying = _varying(own)
+        for infection in self.infections:
+            # A product of states is an infection's mark. Other flows are proportional to one state too, so there the
+            # infection's parameters must recur as well.
+            marked = len(varying) > 1 or (len(infection) > 1 and all(own[factor] for factor in infection))
+            if marked and varying == _varying(infection):
+                return True
+        return False
+
+
+def _varying(factors: Counter) -> dict[Node, int]:
+    return {factor: power for factor, power in factors.items() if power and not factor.is_constant}

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
+from cepi._kernels import steady
 from cepi.analysis.balance import Balance, Transit
 from cepi.analysis.classes import Classes, classes, infection_ends, may_hold_totals, origins
 from cepi.analysis.panels import INTEGRATE, WEIGHTS, Array, Mask
 from cepi.analysis.system import SteadySystem, Totals
+from cepi.analysis.weights import sampled_weight
 from cepi.compiler import graph
 from cepi.compiler.breaks import Breaks
 from cepi.compiler.evaluate import Tape
-from cepi.compiler.form import Lagged, NormalForm
-from cepi.errors import ModelError
+from cepi.compiler.form import NormalForm
+from cepi.errors import ModelError, warn
 from cepi.numerics.quadrature import fitted_rule
 
 _CONSERVED = 2e-14  # A sum of rates that is this small beside its terms, at every sample, is zero.
@@ -57,25 +60,26 @@ def conserved(system: SteadySystem, present: Mask, scale: float, among: Mask | N
 
     With `among`, only those states may have a weight.
     """
-    nothing = system.no_totals.weights
     among = system.form.derived(may_hold_totals) if among is None else among
-    if not (present if among is None else among).any():
+    key = present.tobytes(), None if among is None else among.tobytes()
+    if key not in system.conserved:
+        system.conserved[key] = _conserved(system, present, scale, present if among is None else among)
+    return system.conserved[key]
+
+
+def _conserved(system: SteadySystem, present: Mask, scale: float, among: Mask) -> Array:
+    nothing, chosen = system.no_totals.weights, among.nonzero()[0]
+    if not len(chosen):
         return nothing
     with np.errstate(all="ignore"):
-        rates, sizes = _sampled_rates(system, present, scale)
-        present = present if among is None else among
-        rates, sizes = rates[:, present], sizes[:, present]
-        largest = sizes.max(axis=1, keepdims=True) + 1e-300
-        usable = np.isfinite(largest[:, 0])
-        columns = (sizes / largest)[usable].max(axis=0, initial=0)
-        columns[columns == 0] = 1
-        rates = (rates / largest / columns)[usable]
-    if len(rates) < rates.shape[1]:
+        rates, sizes = (part.take(chosen, axis=1) for part in _sampled_rates(system, present, scale))
+    columns, independence = steady.equilibrate(rates, sizes)
+    if independence > 1e-9 or np.isfinite(sizes).all(axis=1).sum() < len(chosen):
         return nothing
     count = int((np.linalg.svd(rates, compute_uv=False) < _CONSERVED).sum())
     if not count:
         return nothing
-    recent = system.structure(_recent_weights, present.tobytes())
+    recent = system.structure(_recent_weights, among.tobytes())
 
     def hold(weights: Array) -> bool:
         scaled = weights * columns
@@ -91,7 +95,7 @@ def conserved(system: SteadySystem, present: Mask, scale: float, among: Mask | N
                 break
         recent[0] = weights
     whole = np.zeros((count, len(present)))
-    whole[:, present] = weights
+    whole[:, chosen] = weights
     return whole
 
 
@@ -119,9 +123,11 @@ class _Start:
         self.initial = Tape(form.initial[leaf] for leaf in leaves)
         self.past = Tape(form.past[leaf] for leaf in leaves)
         self.past_breaks = Breaks((form.past[leaf] for leaf in leaves), graph.time)
-        self.has_history = any(
-            form.past[leaf] is not form.initial[leaf] or form.past[leaf].depends & graph.TIME for leaf in leaves
-        )
+        changing = [
+            leaf for leaf, past in form.past.items() if past is not form.initial[leaf] or past.depends & graph.TIME
+        ]
+        self.has_history = bool(changing)
+        self.follows_history = not form.description.domain and set(changing) <= set(leaves)
         profiles = {leaf: form.initial[leaf] for leaf in form.density_leaves}
         integrands = graph.substitute(balance.settle(balance.integrands), profiles)
         self.integrands = [(Tape([node]), Breaks([node], graph.age)) for node in integrands]
@@ -170,42 +176,43 @@ def _transits(form: NormalForm) -> list[tuple[Transit, Tape]]:
 
 def _waiting(system: SteadySystem, weights: Array, reference: Array, present: Mask) -> Array:
     """What the history holds in the delays of each total, beyond what a constant history would."""
-    form, start, n = system.form, system.form.derived(_Start), system.balance.n
+    form, start = system.form, system.form.derived(_Start)
     waiting = np.zeros(len(weights))
-    for transit, tape in form.derived(_transits) if start.has_history and not form.description.domain else ():
+    for transit, tape in form.derived(_transits) if start.has_history else ():
         used = weights[:, list(transit.rows)]
-        if not used.any():
-            continue
-        inputs = {"number": system.all_numbers, "reference": reference}
-
-        def fluxes(lags: Array, tape: Tape = tape, used: Array = used, inputs: dict = inputs) -> Array:
-            past = start.past.stacked(lags.shape, number=system.numbers, time=-lags) * present[:n, None, None]
-            rows = tape.stacked(lags.shape, state=[*past, *reference[n:]], **inputs)[1:]
-            # The sum is often zero but for rounding, which no rule could resolve.
-            sums = np.tensordot(used, rows, 1)
-            return np.where(abs(sums) > 1e-14 * np.tensordot(abs(used), abs(rows), 1), sums, 0)
-
-        read = form.reads[transit.read]
-        if isinstance(read, Lagged):
-            edges = np.array([0.0, tape(state=reference, **inputs)[0]])
-        else:
-            density = Tape([read.weight])  # type: ignore[union-attr]
-            low, high = Tape([read.start, read.stop])(number=system.numbers)  # type: ignore[union-attr]
-            breaks = Breaks([read.weight], graph.lag).within(low, high, inputs)  # type: ignore[union-attr]
-            edges = fitted_rule(
-                lambda s, w=density: w.stacked(s.shape, lag=s, number=system.numbers), low, high, breaks
-            ).edges  # type: ignore[misc]
-        if edges[-1] <= 0:
-            continue
-        rule = fitted_rule(fluxes, 0, edges[-1], np.append(edges, -start.past_breaks.within(-edges[-1], 0, inputs)))
-        share = np.ones_like(rule.nodes)  # Of those who entered so long ago, how many still wait.
-        if not isinstance(read, Lagged):
-            values = np.where(rule.nodes > low, density(lag=rule.nodes, number=system.numbers)[0], 0)
-            lengths = np.diff(rule.edges)[:, None]
-            masses = values @ WEIGHTS * lengths[:, 0]
-            share -= ((np.cumsum(masses) - masses)[:, None] + values @ INTEGRATE.T * lengths) / (masses.sum() or 1)
-        waiting += np.einsum("fpn,pn->f", rule.values, rule.weights * share)
+        if used.any() and start.follows_history:
+            waiting += _waiting_in(system, transit.read, tape, used, reference, present)
+        elif used.any() and present.all():
+            warn(
+                f"a conserved total counts those who wait in {form.reads[transit.read].label}. The history of a "
+                "density or a field is taken as constant for that, so a simulation may reach another equilibrium."
+            )
     return waiting
+
+
+def _waiting_in(system: SteadySystem, index: int, tape: Tape, weights: Array, reference: Array, present: Mask) -> Any:
+    """The same for the delay of one read, given the tape of its `Transit`."""
+    start, n = system.form.derived(_Start), system.balance.n
+    inputs = {"number": system.all_numbers, "reference": reference}
+
+    def fluxes(lags: Array) -> Array:
+        past = start.past.stacked(lags.shape, number=system.numbers, time=-lags) * present[:n, None, None]
+        rows = tape.stacked(lags.shape, state=[*past, *reference[n:]], **inputs)[1:]
+        # The sum is often zero but for rounding, which no rule could resolve.
+        sums = np.tensordot(weights, rows, 1)
+        return np.where(abs(sums) > 1e-14 * np.tensordot(abs(weights), abs(rows), 1), sums, 0)
+
+    weight = sampled_weight(system.form, system.numbers, index) if index in system.weights else None
+    edges = np.array([0.0, tape(state=reference, **inputs)[0]]) if weight is None else weight.rule.edges
+    if edges[-1] <= 0:
+        return 0
+    rule = fitted_rule(fluxes, 0, edges[-1], np.append(edges, -start.past_breaks.within(-edges[-1], 0, inputs)))
+    share = np.ones_like(rule.nodes)  # Of those who entered so long ago, how many still wait.
+    if weight is not None:
+        values = np.where(rule.nodes > weight.start, weight.values(rule.nodes)[0], 0) * np.diff(rule.edges)[:, None]
+        masses = values @ WEIGHTS
+        share -= ((np.cumsum(masses) - masses)[:, None] + values @ INTEGRATE.T) / (masses.sum() or 1)
+    return np.einsum("fpn,pn->f", rule.values, rule.weights * share)
 
 
 def _totals(system: SteadySystem, weights: Array, start: Array, present: Mask) -> Totals:

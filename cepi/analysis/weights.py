@@ -29,9 +29,10 @@ class Weight:
     memory: float  # The longest lag that shapes F.
     abscissa = -math.inf  # F is known to the right of this.
     stages: tuple[int, float] | None = None  # (k, rate) if F = (1 + z / rate) ** -k.
+    factor: spectra.Factor
 
     def __call__(self, z: Complex) -> tuple[Complex, Complex]:
-        raise NotImplementedError
+        return self.factor(z)
 
     def bound(self, sigma: float, heights: Array) -> Array:
         """For each height, a bound on abs(F) where Re z >= sigma and abs(Im z) is at least that height."""
@@ -42,29 +43,11 @@ class Weight:
         raise NotImplementedError
 
 
-# The series of (1 - exp(-x)) / x, beside that of its derivative.
-_WINDOW_SERIES = np.array(
-    [[(-1) ** k / math.factorial(k + 1), -((-1) ** k) * (k + 1) / math.factorial(k + 2)] for k in range(9)]
-)
-
-
 class _Window(Weight):
     def __init__(self, start: float, stop: float) -> None:
         self.start, self.length = start, stop - start
         self.mass, self.mean, self.memory = 1.0, (start + stop) / 2, stop
-
-    def __call__(self, z: Complex) -> tuple[Complex, Complex]:
-        x = z * self.length
-        near = abs(x) < 0.02
-        close = near.any()
-        safe = np.where(near, 1, x) if close else x
-        change = np.expm1(-safe)
-        value = -change / safe
-        slope = (1 + change - value) / safe
-        if close:
-            value[near], slope[near] = (np.vander(x[near], len(_WINDOW_SERIES), True) @ _WINDOW_SERIES).T
-        shift = np.exp(z * -self.start)
-        return shift * value, shift * (self.length * slope - self.start * value)
+        self.factor = spectra.Factor("window", start, self.length)
 
     def bound(self, sigma: float, heights: Array) -> Array:
         first, last = np.exp(-sigma * self.start), np.exp(-sigma * self.memory)
@@ -81,13 +64,7 @@ class _Gamma(Weight):
         self.abscissa = -0.999 / scale
         if float(shape).is_integer() and shape <= _LONGEST_CHAIN:
             self.stages = int(shape), 1 / scale
-
-    def __call__(self, z: Complex) -> tuple[Complex, Complex]:
-        x = self.scale * z
-        # NumPy's complex log1p loses the digits that a large shape would need.
-        size = np.where(abs(x) < 0.5, np.log1p(x.real * (2 + x.real) + x.imag**2) / 2, np.log(abs(1 + x)))
-        value = np.exp(-self.shape * (size + 1j * np.angle(1 + x)))
-        return value, -self.mean * value / (1 + x)
+        self.factor = spectra.Factor("gamma", shape, scale)
 
     def bound(self, sigma: float, heights: Array) -> Array:
         return np.hypot(max(1 + self.scale * sigma, 0), self.scale * heights) ** -self.shape
@@ -195,15 +172,11 @@ class _Fitted(Weight):
             fine = np.union1d(fine, np.arange(self.start, end, -3 / tilt))
         nodes = panels(fine[:-1], fine[1:])[0]
         values = self.values(nodes)[0]
-        return np.diff(fine), (values @ TO_SERIES.T)[:, None, :].copy(), nodes, values
+        return np.diff(fine), values @ TO_SERIES.T, nodes, values
 
-    def __call__(self, z: Complex) -> tuple[Complex, Complex]:
-        lengths, series, _, _ = self._pieces
-        ones = np.ones((len(lengths), 1, 1))
-        both = spectra.transfer(np.ascontiguousarray(z, complex).ravel(), lengths, ones, series, ones[0], False)
-        value, slope = both[:, :, 0, 0].reshape(2, *z.shape)
-        shift = np.exp(-z * self.start)
-        return shift * value, shift * (slope - self.start * value)
+    @functools.cached_property
+    def factor(self) -> spectra.Factor:  # type: ignore[override]
+        return spectra.Factor("panels", self.start, 0, *self._pieces[:2])
 
     def bound(self, sigma: float, heights: Array) -> Array:
         lengths, _, nodes, values = self._pieces
@@ -232,6 +205,11 @@ def transform_bound(nodes: Array, values: Array, lengths: Array, sigma: float, h
     return np.fmin(before[..., -1], np.fmin.reduce(split, axis=-1))
 
 
+def sampled_weight(form: NormalForm, numbers: Array, index: int) -> _Fitted:
+    """The weight of a `Convolved` read by its values and a rule, even if its transform has a closed form."""
+    return _Fitted(form.derived(_Source, index), numbers)
+
+
 def weight_of(form: NormalForm, numbers: Array, index: int) -> Weight:
     """The weight of the `Convolved` read of that index."""
     source = form.derived(_Source, index)
@@ -258,12 +236,12 @@ class Transfer(NamedTuple):
     lag: float
     weights: tuple[Weight, ...]
 
+    def factors(self) -> list[spectra.Factor]:
+        shift = [spectra.Factor("lag", self.lag)] if self.lag or not self.weights else []
+        return [weight.factor for weight in self.weights] + shift + [spectra.Factor("power")] * self.order
+
     def __call__(self, z: Complex) -> tuple[Complex, Complex]:
-        factors = [weight(z) for weight in self.weights]
-        if self.lag or not factors:
-            shift = np.exp(z * -self.lag)
-            factors.append((shift, -self.lag * shift))
-        factors += [(z, np.ones_like(z)) for _ in range(self.order)]
+        factors = [factor(z) for factor in self.factors()]
         value, slope = factors[0]
         for factor, its_slope in factors[1:]:
             value, slope = value * factor, slope * factor + value * its_slope

@@ -186,3 +186,39 @@ def test_bad_requests():
     assert cepi.equilibria(endless) == []
     with pytest.raises(cepi.SolverError, match="no steady state"):
         cepi.equilibrium(endless, near={"S": 1})
+
+
+def test_a_count_of_cases_is_named_as_what_prevents_an_equilibrium():
+    m = models.sirs()
+    m.flow(None, *m.compartments(cases=0), m["beta"] * m["S"] * m["I"])
+    assert cepi.r0(m) == approx(2.5)
+    with pytest.warns(cepi.CepiWarning, match="cases then grows for ever"):
+        assert cepi.endemic(m) is None
+    assert cepi.endemic(m.replace(beta=0.1)) is None
+
+
+@pytest.mark.parametrize("beta", [0.4, 0.467, 1.6, 1.7])
+def test_a_backward_bifurcation_with_a_density(beta):
+    m = Model()
+    (S,), (i,), (b,) = m.compartments(S=1), m.densities(i=exp(-age)), m.parameters(b=beta)
+    force = integral(cepi.where(age > 0.5, i, 0))
+    m.equation(S, 1 - S)
+    m.infection(S, i, b * S * force * (1 + 20 * force))
+    m.flow(i, None, i)
+    k = np.exp(-0.5)  # The births B obey beta k (1 - B) (1 + 20 k B) = 1.
+    roots = np.roots([-20 * beta * k**2, beta * k * (20 * k - 1), beta * k - 1])
+    expected = sorted(root.real for root in roots if not root.imag and root.real > 0)
+    assert [eq["i"](0) for eq in cepi.equilibria(m)] == approx([0, *expected], rel=1e-10)
+
+
+def test_a_leak_at_the_last_age_is_named_unless_it_is_negligible():
+    def closed(max_age):
+        m = Model(max_age=max_age)
+        (S,), (i,) = m.compartments(S=0.99), m.densities(i=0.01 * exp(-age))
+        m.infection(S, i, 0.5 * S * integral(i))
+        m.flow(i, S, 0.2 * i)
+        return m
+
+    assert cepi.endemic(closed(200))["S"] == approx(0.4, rel=1e-12)
+    with pytest.warns(cepi.CepiWarning, match="max_age = 40"):
+        assert cepi.endemic(closed(40)) is None

@@ -233,3 +233,19 @@ def test_sensitivity_equals_the_derivatives_of_the_closed_form():
     assert result.plot().get_yticklabels()[-1].get_text() == "beta"
     # R0 is proportional to beta(age) and to exp(-5 mu) / (mu + 0.1) ** 3.
     assert dict(cepi.r0_sensitivity(models.lotka_mckendrick())) == approx({"beta": 1, "mu": -0.6}, abs=1e-9)
+
+
+def test_a_delayed_incidence_is_recognised_whatever_its_coefficient():
+    def latent(maturing):
+        m = Model()
+        (S, E, I), (beta,) = m.compartments(S=1, E=0, I=0.1), m.parameters(beta=2)
+        m.equation(S, 1 - S)
+        m.infection(S, E, beta * S * I)
+        m.flow(E, I, maturing(S, I))
+        m.flow(E, None, E)
+        m.flow(I, None, I)
+        return m
+
+    assert cepi.r0(latent(lambda S, I: 1.6 * delay(S * I, 2))) == approx(1.6)
+    with pytest.raises(ModelError, match="grow even without new infections"):
+        cepi.r0(latent(lambda S, I: 1.6 * S * delay(I, 2)))
