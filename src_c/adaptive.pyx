@@ -1,5 +1,6 @@
 """Adaptive Runge-Kutta methods for ordinary and delay equations."""
 
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.ref cimport PyObject
 from libc.math cimport INFINITY, NAN, fabs, floor, isfinite, isnan, nextafter, pow, sqrt
 from libc.stdlib cimport calloc, free, realloc
@@ -7,8 +8,8 @@ from libc.string cimport memcpy, memset
 
 from cepi._kernels.calls cimport Rates
 from cepi._kernels.history cimport (
-    HEAD, PACE, START, TERMS, History, Window, commit, enlarge, forget_before, is_full, mean_slope, open_history,
-    record, restrict_piece, seek, slope_at, value_at, window_integral,
+    END, HEAD, PACE, START, TERMS, History, Window, commit, enlarge, forget_before, is_full, mean_slope,
+    open_history, record, restrict_piece, seek, slope_at, value_at, window_integral,
 )
 from cepi._kernels.panels cimport (
     Convolution, Weight, WeightFormula, add_step, close_convolution, open_convolution, settled_part, tabulate,
@@ -22,6 +23,14 @@ from cepi._kernels.tsitouras cimport (
     step_factor,
 )
 from cepi._kernels.watch cimport Watch, check, start_watch
+
+# The loops are over a handful of states that the rates have just written one by one. Vectors only slow them.
+cdef extern from *:
+    """
+    #if defined(__GNUC__) && !defined(__clang__)
+    #pragma GCC optimize("no-tree-loop-vectorize")
+    #endif
+    """
 
 include "adaptive_run.pxi"
 include "adaptive_reads.pxi"
@@ -45,6 +54,7 @@ cdef class Stepper:
         shape.shown, shape.states, shape.channels = sizes["shown"], sizes["states"], sizes["channels"]
         shape.slots, shape.read_count, shape.switch_count = sizes["slots"], sizes["reads"], sizes["switches"]
         shape.output_count, shape.past_count, shape.held = sizes["outputs"], sizes["past"], sizes["held"]
+        shape.output_reads = sizes["output reads"]
         shape.rates, shape.begin = <Rates><size_t>functions["rates"], <Rates><size_t>functions["begin"]
         shape.past, shape.lags = <Rates><size_t>functions.get("past", 0), <Rates><size_t>functions.get("lags", 0)
         shape.switches = <Rates><size_t>functions.get("switches", 0)
@@ -56,16 +66,16 @@ cdef class Stepper:
         shape.levels = <const double*>address(tables["levels"])
 
     def run(
-        self, host, double[::1] constants, const double[::1] times, double[:, ::1] out, int method, double rtol,
-        double atol, double longest_step, double memory, bint keeps_all, schedule, weights, progress,
+        self, host, constants, times, out, int method, double rtol, double atol, double longest_step, double memory,
+        bint keeps_all, schedule, weights, progress,
     ):
         """Fill `out`, of shape (states and outputs, times). The stub describes the arguments and the result."""
-        if out.shape[0] != self.shape.shown + self.shape.output_count or not 1 < times.shape[0] == out.shape[1]:
+        if out.shape != (self.shape.shown + self.shape.output_count, len(times)) or len(times) < 2:
             raise ValueError("out needs one row for each state and output, and one column for each time")
         cdef Run run
         memset(&run, 0, sizeof(Run))
-        run.shape, run.host, run.constants = self.shape, <PyObject*>host, &constants[0]
-        run.times, run.time_count, run.out = &times[0], times.shape[0], &out[0, 0]
+        run.shape, run.host, run.constants = self.shape, <PyObject*>host, <double*>address(constants)
+        run.times, run.time_count, run.out = <const double*>address(times), len(times), <double*>address(out)
         run.method, run.rtol, run.atol, run.longest_step = <Method>method, rtol, atol, longest_step
         run.memory, run.keeps_all, run.watch = memory, keeps_all, start_watch(progress)
         if schedule is not None:
@@ -87,7 +97,12 @@ cdef class Stepper:
 
 
 cdef size_t address(array) except? 0:
-    return array.ctypes.data
+    """Of a contiguous array of doubles or indices, which the caller keeps alive."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef size_t data = <size_t>view.buf
+    PyBuffer_Release(&view)
+    return data
 
 
 cdef list listed(const double* values, Py_ssize_t count):

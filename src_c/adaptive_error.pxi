@@ -6,7 +6,7 @@
 
 # Shares of the tolerance, like EXPLICIT_SHARE.
 cdef double STIFF_SHARE = 0.1
-cdef double WEIGHT_SHARE = 0.02
+cdef double ITERATION_SHARE = 0.03      # Of the error that a step is allowed.
 
 
 cdef void set_tolerance(Run* run) noexcept nogil:
@@ -16,25 +16,34 @@ cdef void set_tolerance(Run* run) noexcept nogil:
     run.tolerance.signals = SIGNAL_SHARE / share
 
 
-cdef inline void set_scale(Run* run, double h) noexcept nogil:
+cdef inline void set_scale(Run* run, double h, Py_ssize_t states, Py_ssize_t channels) noexcept nogil:
     """The error that each channel may have in the trial step."""
     cdef Tolerance* tolerance = &run.tolerance
-    cdef Py_ssize_t i, last = 6 * run.shape.channels
+    cdef Py_ssize_t i, last = 6 * channels
     cdef double size, relative = tolerance.relative, absolute = tolerance.absolute
-    for i in range(run.shape.states):
+    for i in range(states):
         tolerance.scale[i] = relative * larger(fabs(run.stages[i]), fabs(run.stages[last + i])) + (absolute + TINY)
-    for i in range(run.shape.states, run.shape.channels):
+    for i in range(states, channels):
         size = larger(fabs(run.slopes[i]), fabs(run.slopes[last + i]))
         tolerance.scale[i] = TINY + tolerance.signals * larger(h, tolerance.spans[i]) * (relative * size + absolute)
-    if tolerance.youth > 0 or tolerance.noisy:
-        widen_scale(run, h)
+    if tolerance.youth > 0 or tolerance.noisy or tolerance.neutral:
+        adjust_scale(run, h)
 
 
-cdef void widen_scale(Run* run, double h) noexcept nogil:
+cdef inline void note_neutral(Run* run, const Read* read) noexcept nogil:
+    if read.plan.slope:
+        run.tolerance.neutral = True
+        run.tolerance.spans[read.plan.channel] = larger(run.tolerance.spans[read.plan.channel], read.far)
+
+
+cdef void adjust_scale(Run* run, double h) noexcept nogil:
     cdef Tolerance* tolerance = &run.tolerance
     cdef Py_ssize_t i
     cdef double ahead
     for i in range(run.shape.channels):
+        # A neutral lag reads the slope of the dense output, which is one order less accurate.
+        if i < run.shape.states and tolerance.spans[i] > 2 * h:
+            tolerance.scale[i] *= larger(2 * h / tolerance.spans[i], larger(0.01, 1e-15 / tolerance.relative))
         if tolerance.youth > 0:
             if is_zero(run, i):
                 tolerance.born[i] = run.t
@@ -47,15 +56,25 @@ cdef void widen_scale(Run* run, double h) noexcept nogil:
                 tolerance.scale[i] -= 16 * blur(run, run.t) * run.slopes[i]
 
 
-cdef inline double scaled_error(Run* run) noexcept nogil:
+cdef inline double scaled_error(Run* run, Py_ssize_t channels) noexcept nogil:
     """The largest error in units of its scale, or NaN if anything is not finite."""
     cdef Py_ssize_t i
     cdef double ratio, worst = 1e-30, total = 0
-    for i in range(run.shape.channels):
+    for i in range(channels):
         ratio = fabs(run.error[i]) / run.tolerance.scale[i]
         worst = larger(worst, ratio)
         total += run.error[i] + run.tolerance.scale[i]
     return smaller(worst, 1e30) + 0 * total
+
+
+cdef inline bint is_settled(const Run* run, double h, double change, double contraction, bint last) noexcept nogil:
+    """Whether an iteration may stop, after a change of that many scales. What it leaves adds up over the steps."""
+    cdef double left = change * smaller(contraction, 1), rounding = 1e-15 / run.tolerance.relative
+    # Where dt rules the step and not the tolerance, the method should still show its order.
+    cdef bint ruled = h > 0.5 * run.longest_step or (run.rtol > 1e-3 and run.longest_step < INFINITY)
+    if ruled and not last and (contraction == 1 or contraction < 0.5):
+        return left < 10 * rounding
+    return left < larger(ITERATION_SHARE, rounding)
 
 
 cdef inline bint is_zero(const Run* run, Py_ssize_t channel) noexcept nogil:

@@ -19,9 +19,10 @@ cdef inline double room_above(const Run* run, const Read* read, double time) noe
     return mark - (time - larger(read.near, 0)) + 2 * blur(run, fabs(mark) + fabs(time))
 
 
-cdef inline double lag_margin(const Run* run, Read* read) noexcept nogil:
+cdef inline double lag_margin(Run* run, Read* read) noexcept nogil:
     """A lag that touches zero may seem to pass it by the error of the states."""
     read.far = larger(read.near, read.far) if read.near < INFINITY else read.far
+    note_neutral(run, read)
     return read.near + 10 * run.rtol * larger(read.far, smaller(run.wanted, run.t - run.begun)) + blur(run, run.t)
 
 

@@ -3,10 +3,47 @@
 cdef int MOST_PASSES = 8
 cdef double UNSETTLED = 1e31    # Stands for the error of a step whose iteration did not converge.
 
+# Most models are small, and loops of a known length cost half as much. Each of these types gives one copy of the stages.
+cdef extern from *:
+    """
+    #define CEPI_SIZE(name, n, w) typedef struct { char states[n], channels[w]; } name;
+    CEPI_SIZE(Size11, 1, 1) CEPI_SIZE(Size22, 2, 2) CEPI_SIZE(Size33, 3, 3) CEPI_SIZE(Size44, 4, 4)
+    CEPI_SIZE(Size34, 3, 4) CEPI_SIZE(Size45, 4, 5) CEPI_SIZE(AnySize, 1, 1)
+    #define CEPI_STATES(size) sizeof((size)->states)
+    #define CEPI_CHANNELS(size) sizeof((size)->channels)
+    """
+    ctypedef struct Size11:
+        pass
+    ctypedef struct Size22:
+        pass
+    ctypedef struct Size33:
+        pass
+    ctypedef struct Size44:
+        pass
+    ctypedef struct Size34:
+        pass
+    ctypedef struct Size45:
+        pass
+    ctypedef struct AnySize:
+        pass
+    Py_ssize_t states_of "CEPI_STATES"(void* size) noexcept nogil
+    Py_ssize_t channels_of "CEPI_CHANNELS"(void* size) noexcept nogil
 
-cdef inline void explicit_stages(Run* run, double h, const double* times) noexcept nogil:
-    """Fill the stages, the slopes, the error and the trial record. The newest slope is always added last."""
-    cdef Py_ssize_t i, n = run.shape.states, w = run.shape.channels, slots = run.shape.slots
+ctypedef fused Size:
+    Size11
+    Size22
+    Size33
+    Size44
+    Size34
+    Size45
+    AnySize
+
+
+cdef double sized_stages(Run* run, double h, const double* times, Size* size) noexcept nogil:
+    """Fill the stages, slopes and trial record, and return the scaled error. The newest slope is always added last."""
+    cdef Py_ssize_t i, n = states_of(size), w = channels_of(size), slots = run.shape.slots
+    if Size is AnySize:
+        n, w = run.shape.states, run.shape.channels
     cdef double* y = run.stages
     cdef double* k = run.slopes
     cdef double* rise = run.scratch
@@ -41,6 +78,25 @@ cdef inline void explicit_stages(Run* run, double h, const double* times) noexce
         leading = h * weighted(QUARTIC, k + i, w)
         run.error[i] = h * weighted(ERRORS, k + i, w)
         set_quartic(run.trial + HEAD + TERMS * i, y[i], rise[i], h * k[i], h * k[6 * w + i], leading)
+    set_scale(run, h, n, w)
+    return scaled_error(run, w)
+
+
+cdef inline double explicit_stages(Run* run, double h, const double* times) noexcept nogil:
+    cdef Py_ssize_t n = run.shape.states, w = run.shape.channels
+    if w == n == 1:
+        return sized_stages(run, h, times, <Size11*>NULL)
+    if w == n == 2:
+        return sized_stages(run, h, times, <Size22*>NULL)
+    if w == n == 3:
+        return sized_stages(run, h, times, <Size33*>NULL)
+    if w == n == 4:
+        return sized_stages(run, h, times, <Size44*>NULL)
+    if w == n + 1 == 4:
+        return sized_stages(run, h, times, <Size34*>NULL)
+    if w == n + 1 == 5:
+        return sized_stages(run, h, times, <Size45*>NULL)
+    return sized_stages(run, h, times, <AnySize*>NULL)
 
 
 cdef inline double weighted(const double* weights, const double* k, Py_ssize_t w) noexcept nogil:
@@ -76,17 +132,14 @@ cdef double explicit_step(Run* run, double h) noexcept nogil:
     for passes in range(MOST_PASSES):
         if guessed:
             copy(run.guess, run.trial, run.history.stride)
-        if run.shape.read_count:
-            read_at(run, times, 0, STAGE_ROWS, False, passes > 0)
-        explicit_stages(run, h, times)
+        read_rows(run, times, 0, STAGE_ROWS, False, passes > 0)
+        error = explicit_stages(run, h, times)
         run.evaluations += 6
-        set_scale(run, h)
-        error = scaled_error(run)
         if not run.overlaps or isnan(error):
             return error
         change = distance_from_guess(run)
         contraction = change / previous if passes else 1
-        if change * smaller(contraction, 1) < 0.03 or (passes and error > 2 + change):
+        if is_settled(run, h, change, contraction, passes + 1 == MOST_PASSES) or (passes and error > 2 + change):
             return error
         if passes > 1 and contraction > 0.8:
             break

@@ -4,14 +4,15 @@ cdef double MOST_STEPS = 1e9
 cdef Py_ssize_t PACE_CHECK = 1 << 19    # Trials between two looks at whether the run will ever end.
 
 
-cdef void write_definitions(Run* run, double time, const double* state) noexcept nogil:
+cdef inline void write_definitions(Run* run, double time, const double* state) noexcept nogil:
     cdef Py_ssize_t k
-    cdef double* row = run.rows
+    cdef double* row = run.rows + PROBE * run.shape.slots
     cdef double after = time + blur(run, time)  # At a jump, reads show the value after it.
-    if run.shape.read_count:
-        row = probe_row(run, after, True)
-        read_with_state(run, time, state, row, True)
-        check_lags(run)
+    if run.shape.output_reads:
+        read_rows(run, &after, PROBE, 1, True, False)
+        if run.reads[<int>MOVING].count or run.reads[<int>INSTANT].count:
+            read_with_state(run, time, state, row, True)
+            check_lags(run)
     if run.events.sliding_count:
         blend(run, run.shape.outputs, run.shape.output_count, time, state, row, run.scratch)
     else:
@@ -22,14 +23,16 @@ cdef void write_definitions(Run* run, double time, const double* state) noexcept
 
 cdef inline void write_outputs(Run* run, double before) noexcept nogil:
     """From the trial step, at the output times before that one."""
-    cdef Py_ssize_t i, count = run.time_count
+    cdef Py_ssize_t i, count = run.time_count, shown = run.shape.shown
     cdef double share
+    cdef double* out
     while run.written < count and run.times[run.written] < before:
-        share = larger(run.times[run.written] - run.t, 0) * run.trial[PACE]
-        for i in range(run.shape.shown):
-            run.out[i * count + run.written] = value_at(run.trial + HEAD + TERMS * i, share)
+        share, out = larger(run.times[run.written] - run.t, 0) * run.trial[PACE], run.out + run.written
+        for i in range(shown):
+            out[i * count] = run.probe[i] = value_at(run.trial + HEAD + TERMS * i, share)
         if run.shape.output_count:
-            state_at(run, share, run.probe)
+            for i in range(shown, run.shape.states):
+                run.probe[i] = value_at(run.trial + HEAD + TERMS * i, share)
             write_definitions(run, run.times[run.written], run.probe)
             if run.outcome != FINISHED:
                 return

@@ -15,7 +15,7 @@ cdef inline double lagged(Run* run, const Read* read, const double* found, doubl
     return value_at(found + read.place, share)
 
 
-cdef void read_at(
+cdef inline void read_rows(
     Run* run, const double* times, Py_ssize_t first, Py_ssize_t count, bint everything, bint again
 ) noexcept nogil:
     """Fill `count` rows, from `first`, with the reads that depend on time alone.
@@ -23,7 +23,6 @@ cdef void read_at(
     `again` says that only the trial step has changed since these rows were filled.
     """
     cdef Py_ssize_t k, row, slots = run.shape.slots
-    cdef History history = run.history
     cdef Reads* group = &run.reads[<int>FIXED]
     cdef Read* read
     cdef const double* found
@@ -32,28 +31,47 @@ cdef void read_at(
     for k in range(group.count if everything else group.stepping):
         read = &group.items[k]
         out = run.rows + first * slots + read.plan.slot
-        for row in range(count):
+        found = seek(&run.history, &read.cursor, times[0] - read.near)
+        for row in range(count):  # The times ascend.
             time = times[row] - read.near
-            found = seek(&history, &read.cursor, time)
+            if time >= found[END]:
+                found = seek(&run.history, &read.cursor, time)
             out[row * slots] = lagged(run, read, found, (time - found[START]) * found[PACE], time)
     group = &run.reads[<int>WINDOW]
     for k in range(group.count if everything else group.stepping):
         read = &group.items[k]
-        out = run.rows + first * slots + read.plan.slot
-        for row in range(count):
-            out[row * slots] = read.weight * window_integral(
-                &history, &read.window, read.place, times[row] - read.near, read.far - read.near
-            )
+        read_window(run, read, &read.windows[everything], times, count, run.rows + first * slots + read.plan.slot)
     group = &run.reads[<int>WEIGHTED]
     for k in range(group.count if everything else group.stepping):
-        read = &group.items[k]
-        out = run.rows + first * slots + read.plan.slot
-        for row in range(count):
-            if not again:
-                read.settled[first + row] = settled_part(read.convolution, times[row], &run.watch.work)
-            out[row * slots] = read.settled[first + row] + trial_part(
-                read.convolution, times[row] - run.trial[START], run.trial[PACE], run.trial + read.place
-            )
+        read_weighted(run, &group.items[k], times, first, count, again)
+
+
+cdef void read_window(
+    Run* run, const Read* read, Window* window, const double* times, Py_ssize_t count, double* out
+) noexcept nogil:
+    cdef History history = run.history
+    cdef Py_ssize_t row, place = read.place, slots = run.shape.slots
+    cdef double near = read.near, length = read.far - read.near
+    for row in range(count):
+        out[row * slots] = read.weight * window_integral(&history, window, place, times[row] - near, length)
+
+
+cdef void read_weighted(
+    Run* run, Read* read, const double* times, Py_ssize_t first, Py_ssize_t count, bint again
+) noexcept nogil:
+    cdef Py_ssize_t row
+    for row in range(first, first + count):
+        if not again:
+            read.settled[row] = settled_part(read.convolution, times[row - first], &run.watch.work)
+        run.rows[row * run.shape.slots + read.plan.slot] = read.settled[row] + trial_part(
+            read.convolution, times[row - first] - run.trial[START], run.trial[PACE], run.trial + read.place
+        )
+
+
+cdef void read_at(
+    Run* run, const double* times, Py_ssize_t first, Py_ssize_t count, bint everything, bint again
+) noexcept nogil:
+    read_rows(run, times, first, count, everything, again)
 
 
 cdef double read_moving(Run* run, Read* read, double now, bint held) noexcept nogil:
@@ -147,7 +165,7 @@ cdef void make_room(Run* run) noexcept nogil:
     """Drop the steps that no read can reach, or else enlarge the ring."""
     cdef History* history = &run.history
     cdef double reach = 0, size = 8.0 * (history.mask + 1) * history.stride
-    cdef Py_ssize_t kind, k
+    cdef Py_ssize_t kind, j, k
     cdef Read* read
     for kind in range(KINDS):
         for k in range(run.reads[kind].count if kind != WEIGHTED else 0):
@@ -161,8 +179,9 @@ cdef void make_room(Run* run) noexcept nogil:
         for k in range(run.reads[kind].count):
             read = &run.reads[kind].items[k]
             read.cursor = max(read.cursor, history.first)
-            read.window.older = max(read.window.older, history.first)
-            read.window.newer = max(read.window.newer, history.first)
+            for j in range(2):
+                read.windows[j].older = max(read.windows[j].older, history.first)
+                read.windows[j].newer = max(read.windows[j].newer, history.first)
     if 4 * (history.trial - history.first) > 3 * history.mask:
         if 3 * size > run.memory or not enlarge(history):
             fail(run, OUT_OF_MEMORY, 0)

@@ -71,6 +71,7 @@ cdef struct Shape:
     Py_ssize_t states       # With those that stand for exponential weights.
     Py_ssize_t channels     # With the signals of convolutions.
     Py_ssize_t slots, read_count, switch_count, output_count, past_count
+    bint output_reads       # Whether the outputs need any read.
     Py_ssize_t held         # Where the switches' positions stand among the constants.
     Rates rates, begin, past, lags, switches, drifts, outputs
     const size_t* pulses
@@ -85,7 +86,7 @@ cdef struct Read:
     Py_ssize_t cursor
     double near, far        # The shortest and longest lag. For a moving one: the latest, and the longest so far.
     double weight
-    Window window
+    Window windows[2]       # The second is for outputs, so that they do not move even the rounding of the steps.
     Convolution* convolution
     double settled[ROWS]    # The part of a convolution that lies before the trial step.
     Py_ssize_t cell         # A moving read is held between the marks cell - 1 and cell.
@@ -123,13 +124,13 @@ cdef struct Schedule:
 cdef struct Tolerance:
     double relative, absolute       # For the local error of one step.
     double signals                  # How much looser the signals may be: their errors do not add up.
-    double* spans                   # By channel: the time over which a signal is averaged.
+    double* spans                   # By channel: the time over which a signal is averaged, or a neutral lag.
     double* scale                   # By channel: the error that the last trial was allowed.
     double* noise                   # By channel: the rounding error of its rate, once `noisy`.
     double* born                    # By channel: when it was last zero, while `youth` is positive.
     double youth, youth_ends, last_refusal
     Py_ssize_t refusals, worst
-    bint noisy
+    bint noisy, neutral
 
 
 cdef struct Switch:

@@ -30,7 +30,7 @@ cdef bint allocate(Run* run) noexcept nogil:
     run.events.blend = carve(&block, blend)
     for i in range(w):
         run.signs.negative[i] = run.signs.underflow[i] = NAN
-        run.tolerance.spans[i] = run.times[run.time_count - 1] - run.times[0]
+        run.tolerance.spans[i] = run.times[run.time_count - 1] - run.times[0] if i >= shape.states else 0
     run.t = run.begun = run.times[0]
     run.end = run.times[run.time_count - 1]
     run.per_time, run.past_time, run.events.burst_start = 1 / (run.end - run.t), NAN, run.t
@@ -72,6 +72,7 @@ cdef int open_reads(Run* run, weights) except -1:
             read.plan, read.place = plan[0], HEAD + TERMS * plan.channel
             read.near, read.far, read.weight = numbers[0], numbers[1], numbers[2]
             run.reads[kind].count += 1
+            note_neutral(run, read)
             run.reads[kind].stepping += plan.stepping
             if not (0 <= read.near <= read.far and isfinite(read.near)):
                 fail(run, NEGATIVE_LAG, plan.slot)
@@ -97,7 +98,7 @@ cdef void open_fixed(Run* run, Read* read) noexcept nogil:
 
 cdef int open_weighted(Run* run, Read* read, double past, given) except -1:
     """`given` is a WeightInput of cepi.solve.adaptive.weights."""
-    breaks, mass, level, edges, integrals = given
+    tolerance, breaks, mass, level, edges, integrals = given
     cdef Py_ssize_t k, steps = max(len(edges) - 1, 0)
     cdef const double* times = <const double*>address(edges) if steps else &run.t
     cdef const double* pieces = <const double*>address(integrals) if steps else NULL
@@ -107,7 +108,7 @@ cdef int open_weighted(Run* run, Read* read, double past, given) except -1:
     if formula.break_count:
         formula.breaks = <const double*>address(breaks)
     past = past if isnan(level) else level
-    read.convolution = open_convolution(past, times[0], WEIGHT_SHARE * run.rtol, run.memory / 4)
+    read.convolution = open_convolution(past, times[0], tolerance, run.memory / 4)
     if read.convolution == NULL:
         fail(run, OUT_OF_MEMORY, 0)
         return 0

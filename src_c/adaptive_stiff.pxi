@@ -1,7 +1,6 @@
 # One trial step of the stiff method, and the choice between the two methods.
 
 cdef int MOST_ITERATIONS = 10
-cdef double NEWTON_SHARE = 0.01     # Of the scale. Unlike the error of the dense output, this one adds up.
 cdef double DEFECT_AT = 0.6         # Where the dense output errs most.
 
 
@@ -46,7 +45,8 @@ cdef inline Py_ssize_t column_of(const Run* run, Py_ssize_t entry) noexcept nogi
 cdef void update_jacobian(Run* run, double h) noexcept nogil:
     """A delay much shorter than the step counts as none, and a much longer one as a given function of time."""
     cdef Radau* radau = &run.radau
-    cdef Py_ssize_t kind, k
+    cdef Py_ssize_t kind, j, k
+    cdef const SwitchPlan* plan
     cdef const Read* read
     cdef double mass, mean, time = inside(run, run.t)
     cdef double* row = probe_row(run, time, False)
@@ -68,6 +68,10 @@ cdef void update_jacobian(Run* run, double h) noexcept nogil:
             radau.entries[k] *= radau.nearness[run.aids.columns[k] - run.shape.states]
         if not isfinite(radau.entries[k]):  # As for a root at zero. The iteration does without it.
             radau.entries[k] = 0
+    for j in range(run.events.sliding_count):
+        plan = &run.shape.switch_plans[run.events.sliding[j]]
+        for k in range(run.aids.entries if plan.depth == 1 else 0):
+            radau.entries[k] *= run.aids.rows[k] != plan.state     # A state that is held at its threshold.
 
 
 cdef int prepare_matrices(Run* run, double h) except -1 nogil:
@@ -100,19 +104,24 @@ cdef int prepare_matrices(Run* run, double h) except -1 nogil:
     return 1
 
 
-cdef void publish_rises(Run* run) noexcept nogil:
-    """Set the stages, the trial record and the end of the step from the rises."""
+cdef inline void set_stages(Run* run, Py_ssize_t channel, const double* rises) noexcept nogil:
+    cdef Py_ssize_t j, w = run.shape.channels
+    cdef double* stages = run.stages + channel
+    cdef double start = stages[0]
+    for j in range(4):
+        stages[(j + 1) * w] = start + rises[j]
+    stages[6 * w] = start + rises[3]
+
+
+cdef void set_trial(Run* run) noexcept nogil:
+    """Make the collocation polynomial the trial record."""
     cdef Py_ssize_t i, j, w = run.shape.channels
-    cdef const double* rises
-    cdef double* piece
+    cdef double rises[4]
     for i in range(w):
-        rises, piece = run.radau.rises + 4 * i, run.trial + HEAD + TERMS * i
-        piece[0] = run.stages[i]
+        copy(rises, run.radau.rises + 4 * i, 4)
+        run.trial[HEAD + TERMS * i] = run.stages[i]
         for j in range(4):
-            piece[j + 1] = dot4(POWERS[j], rises)
-            run.stages[(j + 1) * w + i] = run.stages[i] + rises[j]
-        run.stages[6 * w + i] = run.stages[4 * w + i]
-        run.slopes[6 * w + i] = dot4(SLOPES[3], rises) * run.trial[PACE]
+            run.trial[HEAD + TERMS * i + j + 1] = dot4(POWERS[j], rises)
 
 
 cdef double newton_update(Run* run, double h, const double* times, bint again) noexcept nogil:
@@ -120,15 +129,19 @@ cdef double newton_update(Run* run, double h, const double* times, bint again) n
     cdef Radau* radau = &run.radau
     cdef Py_ssize_t i, j, w = run.shape.channels
     cdef double parts[4]
-    cdef double change
-    if run.shape.read_count and (not again or times[3] - run.shortest_lag >= run.t):
+    cdef double rises[4]
+    cdef double change, largest, pace = run.trial[PACE]
+    cdef bint overlaps = times[3] - run.shortest_lag >= run.t
+    if overlaps or run.reads[<int>MOVING].stepping:
+        set_trial(run)
+    if overlaps or not again:
         read_at(run, times, 0, 4, False, again)
     for j in range(4):
         rates(run, times[j], run.stages + (j + 1) * w, run.rows + j * run.shape.slots, run.slopes + (j + 1) * w)
     run.evaluations += 4
     for i in range(w):
         for j in range(4):
-            parts[j] = run.slopes[(j + 1) * w + i] - dot4(SLOPES[j], radau.rises + 4 * i) * run.trial[PACE]
+            parts[j] = run.slopes[(j + 1) * w + i] - dot4(SLOPES[j], radau.rises + 4 * i) * pace
         for j in range(4):
             radau.vectors[(j >> 1) * 2 * w + 2 * i + (j & 1)] = dot4(SPLIT[j], parts)
     for j in range(2):
@@ -137,14 +150,16 @@ cdef double newton_update(Run* run, double h, const double* times, bint again) n
     for i in range(w):
         for j in range(4):
             parts[j] = radau.vectors[(j >> 1) * 2 * w + 2 * i + (j & 1)]
-        run.error[i] = 0
+        largest = 0
         for j in range(4):
             change = dot4(JOIN[j], parts)
-            radau.rises[4 * i + j] += change
-            run.error[i] = larger(run.error[i], fabs(change))
-    publish_rises(run)
-    set_scale(run, h)
-    return scaled_error(run)
+            rises[j] = radau.rises[4 * i + j] + change
+            largest = larger(largest, fabs(change))
+        copy(radau.rises + 4 * i, rises, 4)
+        set_stages(run, i, rises)
+        run.error[i], run.slopes[6 * w + i] = largest, dot4(SLOPES[3], rises) * pace
+    set_scale(run, h, run.shape.states, w)
+    return scaled_error(run, w)
 
 
 cdef double defect_error(Run* run, double h) noexcept nogil:
@@ -155,6 +170,7 @@ cdef double defect_error(Run* run, double h) noexcept nogil:
     cdef Py_ssize_t i, w = run.shape.channels
     cdef double time = inside(run, run.t + DEFECT_AT * h)
     cdef double* defect = run.radau.vectors
+    set_trial(run)
     state_at(run, DEFECT_AT, run.stages + 5 * w)
     read_at(run, &time, 4, 1, False, False)
     rates(run, time, run.stages + 5 * w, run.rows + 4 * run.shape.slots, run.slopes + 5 * w)
@@ -165,7 +181,7 @@ cdef double defect_error(Run* run, double h) noexcept nogil:
     solve(&run.radau.factors[1], defect)
     for i in range(w):
         run.error[i] = fabs(defect[2 * i]) + 0.4 * fabs(defect[2 * i + 1])
-    return scaled_error(run)
+    return scaled_error(run, w)
 
 
 cdef double stiff_step(Run* run, double h) except? -1 nogil:
@@ -173,14 +189,13 @@ cdef double stiff_step(Run* run, double h) except? -1 nogil:
     cdef Radau* radau = &run.radau
     cdef double times[4]
     cdef double change, previous = 0, ratio = 1
-    cdef double enough = larger(NEWTON_SHARE, 1e-15 / run.tolerance.relative)
     cdef Py_ssize_t i, j, iteration
     cdef bint trusted = run.smooth and radau.converged and h * record(&run.history, run.history.trial - 1)[PACE] <= 6
     open_radau(run)
     if run.outcome != FINISHED:
         return UNSETTLED
     predict(run, h)
-    if not (trusted and radau.quick and 0.9 * radau.step < h < 1.1 * radau.step) and not prepare_matrices(run, h):
+    if not (trusted and radau.quick and 0.8 * radau.step < h < 1.2 * radau.step) and not prepare_matrices(run, h):
         return UNSETTLED
     for j in range(4):
         times[j] = inside(run, run.t + RADAU_NODES[j] * h)
@@ -188,7 +203,8 @@ cdef double stiff_step(Run* run, double h) except? -1 nogil:
             radau.rises[4 * i + j] = (
                 RADAU_NODES[j] * mean_slope(run.trial + HEAD + TERMS * i, 0, RADAU_NODES[j]) if trusted else 0
             )
-    publish_rises(run)
+    for i in range(run.shape.channels):
+        set_stages(run, i, radau.rises + 4 * i)
     radau.converged = False
     for iteration in range(MOST_ITERATIONS):
         change = newton_update(run, h, times, iteration > 0)
@@ -196,8 +212,8 @@ cdef double stiff_step(Run* run, double h) except? -1 nogil:
             return change
         if iteration:
             ratio = change / previous
-        if change * smaller(2 * ratio, 1) < enough:
-            radau.converged, radau.quick = True, iteration < 2
+        if is_settled(run, h, change, 2 * ratio if iteration else 1, iteration + 1 == MOST_ITERATIONS):
+            radau.converged, radau.quick = True, iteration < 2 or ratio < 0.01
             return defect_error(run, h)
         if iteration > 1 and ratio > 2:
             break
@@ -238,8 +254,8 @@ cdef void choose_method(Run* run, double h) noexcept nogil:
     cdef double stiffness, pace = 0
     cdef Py_ssize_t i
     if run.stiff:
-        if run.steps & 3 == 0:
-            run.votes = run.votes + 4 if h * dominant_rate(run) < stiff_cost(run) * run.radau.explicit_reach else 0
+        if run.steps & 15 == 0:
+            run.votes = run.votes + 16 if h * dominant_rate(run) < stiff_cost(run) * run.radau.explicit_reach else 0
         if run.votes < 32:
             return
         run.patience *= 2
@@ -260,9 +276,9 @@ cdef void choose_method(Run* run, double h) noexcept nogil:
             return
         run.votes = 0
         # Generating the Jacobian takes as long as some thousands of steps.
-        if run.end - run.t < h * larger(2000, 100 * stiff_cost(run)) or stiff_memory(run) > run.memory:
+        if run.end - run.t < h * larger(2000 if stiffness > 2 or run.overlaps else 20000, 100 * stiff_cost(run)):
             return
-        if h >= 0.5 * run.longest_step:
+        if h >= 0.5 * run.longest_step or stiff_memory(run) > run.memory:
             return
         run.radau.explicit_reach = smaller(larger(stiffness, 0.3), 3.5)
     run.stiff, run.votes, run.radau.converged = not run.stiff, 0, False

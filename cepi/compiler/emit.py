@@ -70,6 +70,39 @@ found:
 declare double @llvm.fmuladd.f64(double, double, double)
 """
 
+# An exponent that is a parameter is often a small whole number, and squaring is several times quicker than `pow`.
+_POWER = """
+define internal double @power(double %x, double %y) nounwind {
+entry:
+  %rounded = fptosi double %y to i32
+  %frozen = freeze i32 %rounded
+  %n = and i32 %frozen, 31
+  %back = sitofp i32 %n to double
+  %whole = fcmp oeq double %back, %y
+  br i1 %whole, label %bit, label %general
+bit:
+  %bits = phi i32 [%n, %entry], [%rest, %next]
+  %square = phi double [%x, %entry], [%squared, %next]
+  %product = phi double [1.0, %entry], [%result, %next]
+  %odd = trunc i32 %bits to i1
+  br i1 %odd, label %multiply, label %next
+multiply:
+  %more = fmul double %product, %square
+  br label %next
+next:
+  %result = phi double [%product, %bit], [%more, %multiply]
+  %squared = fmul double %square, %square
+  %rest = lshr i32 %bits, 1
+  %done = icmp eq i32 %rest, 0
+  br i1 %done, label %finish, label %bit
+finish:
+  ret double %result
+general:
+  %value = tail call double @pow(double %x, double %y)
+  ret double %value
+}
+"""
+
 
 class Program:
     """A compiled module."""
@@ -324,6 +357,9 @@ class Scope:
         if op not in graph.FUNCTIONS:
             raise LookupError(f"the resolver gave no value for {node}")
         module.declarations[f"declare double @{op}({', '.join(['double'] * len(args))}) nounwind readnone"] = None
+        if op == "pow" and node.args[1].is_constant and node.args[1].op != "literal":
+            module.declarations[_POWER] = None
+            return self._by_lane("@power({})", args)
         return self._by_lane(f"@{op}({{}})", args)
 
     def _by_lane(self, callee: str, args: list[str]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sympy
 
 from cepi.errors import ModelError
-from cepi.language.description import Description, Flow, Requirement
+from cepi.language.description import Description, Flow, Requirement, Words
 from cepi.language.distributions import Distribution
 from cepi.language.operators import AgeIntegral, Delay, Operator, Slope
 from cepi.language.symbols import VARIABLES, Name, age, lag, x, y
@@ -96,7 +96,7 @@ class Checker:
             raise ModelError(f"{what}, {diffusivity}, may depend only on x, y and parameters that do.")
         self._imply(diffusivity, ">=", f"{what} must not be negative")
 
-    def term(self, expression: sympy.Expr, what: str) -> Varies:
+    def term(self, expression: sympy.Expr, what: str | Words) -> Varies:
         """Check an expression that has a value at each instant, and return what it varies with."""
         varies = self.varies(expression, what)
         if "lag" in varies:
@@ -105,12 +105,12 @@ class Checker:
             raise ModelError(f"{what} uses derivative(...) outside a delay. Write delay(derivative(state), lag).")
         return varies
 
-    def varies(self, expression: sympy.Basic, what: str) -> Varies:
+    def varies(self, expression: sympy.Basic, what: str | Words) -> Varies:
         if expression not in self._known:
             self._known[expression] = self._inspect(expression, what)
         return self._known[expression]
 
-    def _inspect(self, expression: sympy.Basic, what: str) -> Varies:
+    def _inspect(self, expression: sympy.Basic, what: str | Words) -> Varies:
         if isinstance(expression, sympy.Symbol):
             return self._symbol(expression, what)
         if isinstance(expression, CellValues):
@@ -133,7 +133,7 @@ class Checker:
             return varies | {SLOPE}
         return varies
 
-    def _symbol(self, symbol: sympy.Symbol, what: str) -> Varies:
+    def _symbol(self, symbol: sympy.Symbol, what: str | Words) -> Varies:
         if symbol in (x, y):
             if len(self.description.domain) <= (x, y).index(symbol):
                 raise ModelError(
@@ -158,17 +158,17 @@ class Checker:
         self._open.pop()
         return varies
 
-    def _delay(self, expression: Delay, what: str) -> Varies:
+    def _delay(self, expression: Delay, what: str | Words) -> Varies:
         signal, by = expression.args
         varies = self.varies(signal, what) - {SLOPE} | {STATE}
         if not isinstance(by, Distribution):
-            lag_varies = self.term(by, f"the lag of {expression}")
+            lag_varies = self.term(by, Words("the lag of {}", (expression,)))
             if lag_varies & {"age", SPACE}:
                 raise ModelError(f"the lag of {expression} depends on age or space. It may depend on time and state.")
             if by == sympy.oo:
                 raise ModelError(f"the lag of {expression} is infinite. Give a finite lag, or a distribution.")
             if not lag_varies:
-                self._imply(by, ">=", f"the lag of {expression} must not be negative")
+                self._imply(by, ">=", Words("the lag of {} must not be negative", (expression,)))
             return varies | lag_varies
         for position, argument in enumerate(by.args):
             allowed = {lag.name} if type(by) is Distribution and position == 0 else set()
@@ -177,18 +177,18 @@ class Checker:
                     f"{by} depends on {' and '.join(sorted(extra))} through {argument}. A distribution may use only "
                     "constant parameters, and lag in its weight. Move other factors into the delayed expression."
                 )
-        self._imply(by.start, ">=", f"{by} must not start at a negative lag")
+        self._imply(by.start, ">=", Words("{} must not start at a negative lag", (by,)))
         if by.stop != sympy.oo:
-            self._imply(by.stop - by.start, ">=", f"{by} must not stop before it starts")
+            self._imply(by.stop - by.start, ">=", Words("{} must not stop before it starts", (by,)))
         for argument in by._positive():
-            self._imply(argument, ">", f"{by} needs {argument} to be positive")
+            self._imply(argument, ">", Words("{} needs {} to be positive", (by, argument)))
         return varies
 
-    def _imply(self, quantity: sympy.Expr, relation: str, reason: str) -> None:
+    def _imply(self, quantity: sympy.Expr, relation: str, reason: str | Words) -> None:
         self.implied.append(Requirement(sympy.Rel(quantity, 0, relation, evaluate=False), reason))
 
 
-def foreign_symbol(symbol: sympy.Symbol, description: Description, what: str) -> ModelError:
+def foreign_symbol(symbol: sympy.Symbol, description: Description, what: str | Words) -> ModelError:
     """The error for a symbol that is not the model's own."""
     origin = "another model" if isinstance(symbol, Name) else "SymPy"
     if symbol.name in description.symbols:

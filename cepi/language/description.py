@@ -29,11 +29,21 @@ class Pulse(NamedTuple):
     times: tuple[sympy.Expr, ...]
 
 
+class Words(NamedTuple):
+    """A phrase about expressions, put together only if a message needs it: SymPy's printer is slow."""
+
+    template: str
+    parts: tuple[object, ...]
+
+    def __str__(self) -> str:
+        return self.template.format(*self.parts)
+
+
 class Requirement(NamedTuple):
     """A condition on parameters, kept with the words to say when it fails."""
 
     condition: sympy.Basic
-    reason: str
+    reason: str | Words
 
 
 @dataclass(eq=False)

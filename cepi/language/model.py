@@ -14,7 +14,7 @@ import sympy
 from cepi.errors import ModelError, unknown_name
 from cepi.language import ranges, values
 from cepi.language.checks import STATE, Checker, foreign_symbol
-from cepi.language.description import Description, Flow, Kind, Pulse, Requirement
+from cepi.language.description import Description, Flow, Kind, Pulse, Requirement, Words
 from cepi.language.mistakes import install_hints
 from cepi.language.symbols import Name, as_condition, as_expression
 
@@ -226,7 +226,7 @@ class Model:
         def check(checker: Checker) -> None:
             if STATE in checker.varies(checked, "a requirement"):
                 raise ModelError(f"require({checked}) uses a state. It takes conditions on parameters only.")
-            checker.implied.append(Requirement(checked, f"the model requires {checked}"))
+            checker.implied.append(Requirement(checked, Words("the model requires {}", (checked,))))
 
         self._admit(check)
 

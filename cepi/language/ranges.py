@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
@@ -17,6 +18,7 @@ from cepi.language.tables import CellValues, Lookup
 # A value that varies is tried at these shares of a bounded axis, or at these points of an unbounded one.
 _SHARES = tuple((k + 0.5) / 12 for k in range(12))
 _POINTS = (0.0, 0.07, 0.3, 0.8, 1.7, 3.1, 6.3, 11.0, 23.0, 47.0, 97.0, 290.0)
+_NAME = operator.attrgetter("name")
 
 
 def enforce(
@@ -30,7 +32,7 @@ def enforce(
         condition, involved = _expanded(requirement.condition, description)
         if changed is not None and involved.isdisjoint(changed):
             continue
-        values = tuple((symbol, numbers[symbol]) for symbol in sorted(involved, key=str) if symbol in numbers)
+        values = tuple((symbol, numbers[symbol]) for symbol in sorted(involved, key=_NAME) if symbol in numbers)
         if not _holds(condition, values, description.max_age, description.domain):
             shown = [
                 f"{symbol} = {numbers[symbol]:.12g}"

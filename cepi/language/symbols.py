@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+import sympy.tensor.tensor  # SymPy would import this in the middle of the first sum, which takes longer than a run.
 
 from cepi.errors import ModelError
 

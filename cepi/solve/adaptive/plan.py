@@ -135,6 +135,7 @@ class Plan:
             "reads": len(reads),
             "switches": len(switches),
             "outputs": len(parts.outputs),
+            "output reads": len(reads if switches else graph.leaves(parts.outputs, "read")),
             "past": self._past_count,
             "held": len(self.form.number_symbols),
         }

@@ -90,6 +90,10 @@ def landmarks_of(forcing: list[Node]) -> list[Node]:
                 conditions.append(graph.compare("lt", slope if node.op == "exp" else argument, ZERO))
             elif graph.substitute([argument], {graph.time: ZERO})[0] is not ZERO:
                 conditions.append(graph.compare("lt", argument, ZERO))
+        elif node.op == "pow" and not (node.args[1].op == "literal" and abs(node.args[1].value) < 8):
+            slope = derivative(node.args[0], graph.time)
+            if not slope.is_constant:
+                conditions.append(graph.compare("lt", slope, ZERO))
     return conditions
 
 

@@ -22,6 +22,7 @@ _SAMPLES = 6
 
 
 class WeightInput(NamedTuple):
+    tolerance: float
     breaks: Array
     mass: float  # NaN unless it is known.
     level: float  # The signal's constant value before the edges; NaN if the generated code has it.
@@ -32,6 +33,8 @@ class WeightInput(NamedTuple):
 def weight_inputs(plan: Plan, request: Request) -> dict[int, WeightInput]:
     """By read."""
     form, inputs = plan.form, {}
+    # With a given dt the steps may be far more accurate than rtol asks, and the weight should not be the limit.
+    request = request._replace(rtol=min(request.rtol, 1e-4 if request.dt is None else 1e-10))
     for index in plan.weighted:
         read = form.reads[index]
         assert isinstance(read, Convolved)
@@ -43,7 +46,7 @@ def weight_inputs(plan: Plan, request: Request) -> dict[int, WeightInput]:
                 level, (edges, integrals) = 0.0, _past_steps(request, index, breaks)
             else:
                 level = float(Past(form, request.numbers).values(read.signal, request.times[:1])[0])
-        inputs[index] = WeightInput(breaks, 1.0 if named else math.nan, level, edges, integrals)
+        inputs[index] = WeightInput(0.05 * request.rtol, breaks, 1.0 if named else math.nan, level, edges, integrals)
     return inputs
 
 
