@@ -49,7 +49,7 @@ WEIGHTS = {"gamma": cepi.Gamma(2.5, 1), "heavy tail": cepi.Distribution(0.5 * (1
 
 
 @pytest.mark.parametrize("weight", WEIGHTS)
-@pytest.mark.parametrize(("contender", "steps"), [("cepi", 10**5), ("1e4 steps", 10**4)])
+@pytest.mark.parametrize(("contender", "steps"), [("cepi", 20_000), ("2,000 steps", 2000)])
 def test_growth(race, weight, contender, steps):
     """The times are for one step, so linear growth is a ratio of 1. The delay moves no total: x + y = 1 + sin t."""
 
@@ -65,4 +65,4 @@ def test_growth(race, weight, contender, steps):
     def run():
         return cepi.simulate(model, [0, end], dt=1 / 8, rtol=1e-4, atol=1e-4)
 
-    race(f"distributed growth, a step of 1e5, {weight}", contender, run, missing, 1e-6, rounds=2, units=steps)
+    race(f"distributed growth, a step of 20,000, {weight}", contender, run, missing, 1e-6, rounds=2, units=steps)

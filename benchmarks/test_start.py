@@ -1,4 +1,4 @@
-"""From describing SQIR to its first result, with nothing cached but the imports. Then the same for 1000 compartments."""
+"""From describing SQIR to its first result, with nothing cached but the imports. Then 1000 compartments."""
 
 import jitcdde_peers
 import pytest

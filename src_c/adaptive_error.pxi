@@ -13,7 +13,7 @@ cdef void set_tolerance(Run* run) noexcept nogil:
     cdef double share = STIFF_SHARE if run.stiff else EXPLICIT_SHARE
     run.tolerance.relative = larger(share * run.rtol, 4e-15 if run.stiff else 1e-15)
     run.tolerance.absolute = share * run.atol
-    run.tolerance.signals = SIGNAL_SHARE / share
+    run.tolerance.signals = 0.3 * SIGNAL_SHARE / share
 
 
 cdef inline void set_scale(Run* run, double h, Py_ssize_t states, Py_ssize_t channels) noexcept nogil:

@@ -3,7 +3,7 @@
 cdef int MOST_PASSES = 8
 cdef double UNSETTLED = 1e31    # Stands for the error of a step whose iteration did not converge.
 
-# Most models are small, and loops of a known length cost half as much. Each of these types gives one copy of the stages.
+# Most models are small, and loops of a known length cost half as much. Each of these types makes a copy of the stages.
 cdef extern from *:
     """
     #define CEPI_SIZE(name, n, w) typedef struct { char states[n], channels[w]; } name;

@@ -66,7 +66,7 @@ cdef inline int factorise(Factors* lu, const double* scale, Watch* watch, double
     return 1
 
 
-cdef inline void _eliminate(const Factors* lu, double* x, Py_ssize_t i, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+cdef inline void _eliminate(const Factors* lu, double* x, Py_ssize_t i, int first, int last) noexcept nogil:
     cdef const double* row = lu.entries + 2 * lu.size * i
     cdef double re = x[2 * i], im = x[2 * i + 1]
     cdef Py_ssize_t j, k

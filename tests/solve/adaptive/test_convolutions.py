@@ -99,3 +99,25 @@ def test_a_lag_that_suddenly_reaches_far_back():
     model = equations(lambda x, y: (1, delay(x, cepi.where(t < 1999, 0.1, 1500))), {"x": 0, "y": 0})
     truth = 1998.9**2 / 2 + 499.5
     assert simulate(model, [0, 2000], dt=0.01)["y"][-1] == pytest.approx(truth, rel=1e-9)
+
+
+def test_a_history_far_beyond_the_run():
+    model = equations(lambda x: delay(x, Uniform(1e6, 1e6 + 1)), cepi.cos(3 * t))
+    solution = simulate(model, 5)
+
+    def twice_integrated(time):
+        return (np.cos(3 * (time - 1e6 - 1)) - np.cos(3 * (time - 1e6))) / 9
+
+    assert_allclose(solution["x"], 1 + twice_integrated(solution.t) - twice_integrated(0), 1e-6)
+
+
+def test_a_history_that_cancels_to_zero():
+    model = equations(lambda x: 0, 0.5 + cepi.cos(t) / 5)
+    model.define(V=delay(model["x"] - 0.51 - 0.51 * cepi.log(model["x"] / 0.51), Distribution(exp(-lag), 0, 3)))
+
+    def signal(time):
+        x = 0.5 + math.cos(time) / 5
+        return x - 0.51 - 0.51 * math.log(x / 0.51)
+
+    truth = convolution(lambda s: math.exp(-s), [0, 3], signal, 0)
+    assert simulate(model, [0, 1], rtol=1e-11)["V"][0] == pytest.approx(truth, rel=1e-9)
