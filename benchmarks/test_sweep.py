@@ -99,6 +99,9 @@ CONTENDERS = {
     ("sweep", "cepi"): lambda: in_lanes(threads=1),
     ("sweep", "loop of simulate"): in_a_loop,
     ("sweep", "numba RK4"): lambda: rk4_sweep(DELAYS, 2)[2],
+    # RK4's step is the longest that meets the error in I, though Q then errs by 2e-4. Here every state meets it.
+    ("sweep, rtol=1e-5", "cepi"): lambda: in_lanes(threads=1, rtol=1e-5),
+    ("sweep, rtol=1e-5", "numba RK4"): lambda: rk4_sweep(DELAYS, 2)[2],
     ("sweep, two threads", "cepi"): lambda: in_lanes(threads=2),
     ("sweep, two threads", "one thread"): lambda: in_lanes(threads=1),
 }
