@@ -13,6 +13,7 @@ from cepi.errors import ModelError, SolverError, import_extra
 from cepi.solve.sweep.members import Members
 from cepi.solve.sweep.workers import Report
 
+LOST = "every worker that ran its chunk died. Give the workers more memory."
 CHUNKS_PER_THREAD = 4  # Enough to even out the load, and to lose little with a worker.
 _CHUNK_BYTES = 64e6
 _AHEAD = 4  # Chunks in flight for each thread, so that results do not pile up on the workers.
@@ -39,13 +40,13 @@ def run_in_chunks(
     largest: float,
     member_bytes: float,
     receive: Callable[[int, Any], None],
-    lose: Callable[[int, int, str], None],
+    lose: Callable[[int, int], None],
     progress: Report,
 ) -> None:
     """Have workers call `job` on parts of the members, of at most `largest` each.
 
     Each outcome goes to ``receive(start, outcome)``. A part that kills every worker that tries it goes to
-    ``lose(start, stop, reason)``.
+    ``lose(start, stop)``.
     """
     distributed = import_extra("distributed", "cluster")
     try:
@@ -79,7 +80,7 @@ def run_in_chunks(
                 try:
                     receive(start, future.result())
                 except distributed.KilledWorker:
-                    lose(start, stop, "every worker that ran its chunk died. Give the workers more memory.")
+                    lose(start, stop)
                 del flying[future]
                 future.release()
                 done += stop - start

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,7 +102,7 @@ def read_members(model: Model, given: Any) -> Members:
 
 
 def _column(name: str, values: Any) -> NDArray:
-    if isinstance(values, Iterator):
+    if isinstance(values, Iterator | ValuesView):
         values = list(values)
     if isinstance(values, str | bytes) or not (isinstance(values, Sequence) or np.ndim(values)):
         raise ModelError(
@@ -122,7 +122,9 @@ def _column(name: str, values: Any) -> NDArray:
     else:
         column = np.fromiter(values, object, len(values))
         if all(isinstance(value, float | int | np.floating | np.integer | sympy.Number) for value in column):
-            column = column.astype(float)
+            column = np.array(
+                [math.inf if isinstance(value, int) and abs(value) >> 1023 else value for value in column], float
+            )
     if column.dtype == float and not np.isfinite(column).all():
         at = int(np.argmin(np.isfinite(column)))
         found = "NaN" if np.isnan(column[at]) else column[at]

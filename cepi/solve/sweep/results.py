@@ -202,6 +202,19 @@ class SweepResult(Labelled):
         held = ", ".join(f"result[{repr(other).strip('()')}]" for other in list(self)[:12])
         raise UnknownNameError(f"the sweep did not keep {key!r}. Ask for it with keep= or summaries=. It holds {held}.")
 
+    def _key_to_draw(self, name: str | None, summary: str | None) -> Key:
+        """The best match: what can be drawn before what cannot, the infected first, and trajectories first."""
+        entered = [str(flow.target) for flow in self.model._description.flows if flow.infection]
+        ranked = []
+        for key in self:
+            own, kind = (key, None) if isinstance(key, str) else key
+            if (name is None or own == str(name)) and summary in (None, kind):
+                axes = len(self._trailing(key)) - (kind is None)
+                ranked.append(((axes, own not in entered, own != "I", kind is not None), key))
+        if ranked:
+            return min(ranked, key=lambda pair: pair[0])[1]
+        return self._key(tuple(part for part in (name, summary) if part is not None))
+
     def _trailing(self, key: Key) -> dict[str, NDArray]:
         named = {"t": None if isinstance(key, tuple) else self.t, "age": self.age, "x": self.x, "y": self.y}
         axes = [(name, axis) for name, axis in named.items() if axis is not None]
@@ -270,17 +283,7 @@ class SweepResult(Labelled):
         """
         from cepi.plot.sweeps import plot_members
 
-        if name is None or (summary is None and name in self.model and str(name) not in self):
-            infected = [flow.target.name for flow in self.model._description.flows if flow.infection and flow.target]
-            preferred = infected if name is None else [str(name)]
-            keys = [key for key in self if summary is None or key[1:] == (summary,)]
-            keys.sort(key=lambda key: (self._arrays[key].ndim > self.failed.ndim + 1, not isinstance(key, str)))
-            named = [key for key in keys if (key if isinstance(key, str) else key[0]) in preferred]
-            if named and name is None and len(self._trailing(named[0])) > len(self._trailing(keys[0])):
-                named = []
-            key = self._key(next(iter(named or (keys if name is None else [])), name or summary))
-        else:
-            key = self._key(name if summary is None else (name, summary))
+        key = self._key_to_draw(name, summary)
         title = key if isinstance(key, str) else f"{key[1].replace('_', ' ')} of {key[0]}"
         return plot_members(self, key, title, ax, kind, level, quantiles, log)
 
@@ -288,8 +291,8 @@ class SweepResult(Labelled):
 class ScanResult(Labelled, NDArrayOperatorsMixin):
     """The values of a function over a grid or a table. `scan` makes it.
 
-    It stands for its `values` in indexing, arithmetic and NumPy's functions. If the function returned dicts,
-    ``result["key"]`` gives each entry's array.
+    It stands for its `values` in indexing, arithmetic, array methods and NumPy's functions. If the function returned
+    dicts, ``result["key"]`` gives each entry's array.
 
     Attributes
     ----------
@@ -309,10 +312,10 @@ class ScanResult(Labelled, NDArrayOperatorsMixin):
             raise ModelError(f"the function returned the entries {list(self._arrays)}. Pick one, as in result[key].")
         return next(iter(self._arrays.values()))
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of `values`."""
-        return self.values.shape
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name) or len(self._arrays) != 1:
+            raise AttributeError(f"a ScanResult has no attribute {name!r}")
+        return getattr(self.values, name)
 
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, str):

@@ -16,7 +16,7 @@ from cepi.language.model import Model, with_history
 from cepi.solve.limits import require_memory
 from cepi.solve.progress import Progress
 from cepi.solve.request import positive
-from cepi.solve.sweep.cluster import check_client, run_in_chunks
+from cepi.solve.sweep.cluster import LOST, check_client, run_in_chunks
 from cepi.solve.sweep.harvest import Notes
 from cepi.solve.sweep.members import Members, checked_base, member_model, read_members
 from cepi.solve.sweep.results import ScanResult, warn_of
@@ -88,8 +88,9 @@ def scan(
         else:
             returned, notes = _on_cluster(client, job, members, bar)
     if len(notes.failures) == members.count:
-        with held_warnings():
-            function(job.model)  # So that the error comes with its own type and traceback.
+        if notes.failures[0] != LOST:  # What kills a worker is not tried here.
+            with held_warnings():
+                function(job.model)  # So that the error comes with its own type and traceback.
         raise CepiError(f"the function failed for every member. For the first: {notes.failures[0]}")
     warn_of(notes, members)
     name = getattr(getattr(function, "func", function), "__name__", "value")
@@ -142,8 +143,8 @@ def _on_cluster(client: Any, job: _Job, members: Members, bar: Progress) -> tupl
         returned[start : start + len(outcome[0])] = outcome[0]
         notes.absorb(outcome[1], start)
 
-    def lose(start: int, stop: int, reason: str) -> None:
-        notes.failures.update(dict.fromkeys(range(start, stop), reason))
+    def lose(start: int, stop: int) -> None:
+        notes.failures.update(dict.fromkeys(range(start, stop), LOST))
 
     run_in_chunks(client, job, members, math.inf, 0, receive, lose, bar)
     return returned, notes

@@ -15,7 +15,7 @@ from cepi.language.model import Model, with_history
 from cepi.solve.limits import require_memory
 from cepi.solve.progress import Progress
 from cepi.solve.simulate import checked_request
-from cepi.solve.sweep.cluster import check_client, run_in_chunks
+from cepi.solve.sweep.cluster import LOST, check_client, run_in_chunks
 from cepi.solve.sweep.harvest import Harvest
 from cepi.solve.sweep.job import Job, Outcome
 from cepi.solve.sweep.members import Members, checked_base, read_members
@@ -166,9 +166,9 @@ def _pilot(job: Job, members: Members, bar: Progress) -> dict[int, Outcome]:
 
 
 def _on_cluster(client: Any, job: Job, members: Members, harvest: Harvest, bar: Progress) -> None:
-    def lose(start: int, stop: int, reason: str) -> None:
+    def lose(start: int, stop: int) -> None:
         harvest.blank(slice(start, stop))
-        harvest.notes.failures.update(dict.fromkeys(range(start, stop), reason))
+        harvest.notes.failures.update(dict.fromkeys(range(start, stop), LOST))
 
     size = 8 * sum(map(math.prod, job.shapes().values()))
     run_in_chunks(client, job, members, _LARGEST_CHUNK, size, harvest.absorb, lose, bar)
@@ -176,7 +176,7 @@ def _on_cluster(client: Any, job: Job, members: Members, harvest: Harvest, bar: 
 
 def _refuse_if_all_refused(job: Job, members: Members, harvest: Harvest) -> None:
     """An option or a model that the method refuses for every member is the caller's error."""
-    if len(harvest.notes.failures) == members.count:
+    if len(harvest.notes.failures) == members.count and harvest.notes.failures[0] != LOST:
         error = job.attempt(members, 0, lambda share: None).error
         if isinstance(error, ModelError):
             raise error

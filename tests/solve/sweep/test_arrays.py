@@ -14,7 +14,7 @@ def cohort():
     m = cepi.Model("cohort")
     mean, mu = m.parameters(mean=1, mu=0.5)
     (u,) = m.densities(u=exp(-age / mean))
-    m.flow(u, None, mu * u)
+    m.equation(u, -mu * u)
     m.define(total=cepi.integral(u))
     return m
 

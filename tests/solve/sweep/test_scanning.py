@@ -19,7 +19,7 @@ def test_a_scan_stands_for_its_array():
     result = pickle.loads(pickle.dumps(cepi.scan(ratio, sir(), GRID, threads=2)))
     np.testing.assert_array_equal(result, RATIO)
     np.testing.assert_array_equal(result[result > 1], RATIO[RATIO > 1])
-    assert (result.shape, result[2, 0], np.max(result)) == ((3, 2), 4, 4)
+    assert (result.shape, result[2, 0], result.max()) == ((3, 2), 4, 4)
     assert result.to_xarray().sel(beta=0.8, gamma=0.4) == 2
     assert result.to_pandas().loc[(0.8, 0.4), "ratio"] == 2
 
