@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from loopback import local_client
 from numba import njit
 from numba_peers import SQIR_START
 
@@ -130,15 +131,7 @@ def test_growth(race, contender, count):
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "threads_per_worker": 1}
-    folder = str(tmp_path_factory.mktemp("dask"))
-    with (
-        distributed.LocalCluster(
-            n_workers=2, processes=True, local_directory=folder, scheduler_kwargs={"dashboard": False}, **options
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    with local_client(2, tmp_path_factory.mktemp("dask")) as client:
         yield client
 
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
+import math
 import pickle
 import queue
+import time
 import uuid
 from collections.abc import Callable
 from typing import Any
 
-from cepi.errors import ModelError, SolverError, import_extra
+from cepi.errors import ModelError, SolverError, import_extra, warn
 from cepi.solve.sweep.members import Members
 from cepi.solve.sweep.workers import Report
 
@@ -17,7 +19,8 @@ LOST = "every worker that ran its chunk died. Give the workers more memory."
 CHUNKS_PER_THREAD = 4  # Enough to even out the load, and to lose little with a worker.
 _CHUNK_BYTES = 64e6
 _AHEAD = 4  # Chunks in flight for each thread, so that results do not pile up on the workers.
-_PATIENCE = 0.1  # Seconds.
+# In seconds: between looks at the cluster, for the first try at fetching a chunk, and without workers before a warning.
+_PATIENCE, _FETCH_TIME, _DESERTED = 0.1, 10.0, 30.0
 
 
 def check_client(client: Any) -> None:
@@ -53,13 +56,14 @@ def run_in_chunks(
         packed = import_extra("cloudpickle", "cluster").dumps(job)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise ModelError(f"the work cannot be sent to the cluster: {error}. Use a function that pickles.") from error
-    threads = max(sum(client.nthreads().values()), 1)
+    census = _Census(client)
+    threads = census.threads()
     even = -(-members.count // (CHUNKS_PER_THREAD * threads))
     size = int(max(min(even, largest, _CHUNK_BYTES / max(member_bytes, 1)), 1))
     starts, token = iter(range(0, members.count, size)), uuid.uuid4().hex
     flying: dict[Any, int] = {}
     landed: queue.SimpleQueue = queue.SimpleQueue()
-    done = 0
+    done, fetch_time = 0, _FETCH_TIME
     try:
         while done < members.count:
             while len(flying) < _AHEAD * threads and (start := next(starts, None)) is not None:
@@ -71,16 +75,21 @@ def run_in_chunks(
             try:
                 future = landed.get(timeout=_PATIENCE)
             except queue.Empty:
-                if client.status != "running":
-                    raise SolverError(f"the Dask client is {client.status}, and the work is not finished.") from None
-                threads = max(sum(client.nthreads().values()), 1)  # A cluster may grow.
+                threads = census.threads()  # A cluster may grow.
             else:
                 start = flying[future]
                 stop = min(start + size, members.count)
                 try:
-                    receive(start, future.result())
+                    receive(start, future.result(timeout=fetch_time))
                 except distributed.KilledWorker:
                     lose(start, stop)
+                except TimeoutError:
+                    if future.status == "error":
+                        raise
+                    # Its worker was lost before it could be fetched, or the network is slow.
+                    fetch_time *= 2
+                    future.add_done_callback(landed.put)
+                    continue
                 del flying[future]
                 future.release()
                 done += stop - start
@@ -88,6 +97,24 @@ def run_in_chunks(
     finally:
         if flying and client.status == "running":
             client.cancel(list(flying))
+
+
+class _Census:
+    """Counts a cluster's threads. It may rightly have none for a while, as when its workers wait in a queue."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._last_seen = client, time.monotonic()
+
+    def threads(self) -> int:
+        if self._client.status != "running":
+            raise SolverError(f"the Dask client is {self._client.status}, and the work is not finished.")
+        count = sum(self._client.nthreads().values())
+        if count:
+            self._last_seen = time.monotonic()
+        elif time.monotonic() - self._last_seen > _DESERTED:
+            self._last_seen = math.inf
+            warn("the Dask cluster has no workers, and the work waits for some. Start workers, or press Ctrl-C.")
+        return max(count, 1)
 
 
 def _run_chunk(job: bytes, members: bytes) -> Any:

@@ -4,7 +4,8 @@ import time
 
 import numpy as np
 import pytest
-from distributed import Client, Event, LocalCluster, get_worker
+from distributed import Event, get_worker
+from loopback import local_client
 from sweep_models import blow_up, sir
 
 import cepi
@@ -13,14 +14,7 @@ from cepi.solve.sweep.job import Job
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "threads_per_worker": 1}
-    folder = str(tmp_path_factory.mktemp("dask"))
-    with (
-        LocalCluster(
-            n_workers=2, processes=True, local_directory=folder, scheduler_kwargs={"dashboard": False}, **options
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with local_client(2, tmp_path_factory.mktemp("dask")) as client:
         yield client
 
 
@@ -73,3 +67,10 @@ def test_the_result_is_whole_when_a_worker_stops_midway(client):
     local = cepi.sweep(sir(), grid, 60, keep="I", summaries="peak")
     for key in local:
         np.testing.assert_array_equal(result[key], local[key])
+
+
+def test_a_cluster_without_workers_is_not_waited_for_in_silence(monkeypatch, tmp_path):
+    monkeypatch.setattr("cepi.solve.sweep.cluster._DESERTED", 0)
+    # The tests turn warnings into errors, which ends the wait.
+    with local_client(0, tmp_path) as client, pytest.raises(cepi.CepiWarning, match="no workers"):
+        cepi.sweep(sir(), {"beta": [1, 2]}, 10, client=client)
