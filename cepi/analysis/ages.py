@@ -19,6 +19,7 @@ from cepi.analysis.balance import Balance
 from cepi.analysis.characteristic import Characteristic, Indices, reachable
 from cepi.analysis.panels import INTEGRATE, NODES, STAGES, TO_SERIES, WEIGHTS, Array, Complex, Mask, interpolation
 from cepi.analysis.state import Equilibrium
+from cepi.analysis.terms import from_above
 from cepi.compiler import graph
 from cepi.compiler.derivatives import jacobian
 from cepi.compiler.evaluate import Tape
@@ -53,7 +54,7 @@ class _Slopes:
         entries = jacobian(outputs, form.density_leaves + inputs)
         self.inputs = np.array([places[leaf] for leaf in inputs], dtype=int)
         self.shape = len(outputs), balance.d + len(inputs)
-        self.places, self.tape = list(entries), Tape(balance.settle(list(entries.values())))
+        self.places, self.tape = list(entries), Tape(from_above(balance.settle(list(entries.values()))))
 
     def at(self, eq: Equilibrium, ages: Array) -> Array:
         """The matrices [[G, H], [W, D]], of shape (*ages.shape, rows, columns)."""

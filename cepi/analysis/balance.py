@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepi._kernels import steady
-from cepi.analysis.terms import held_still, split_rates, summands
+from cepi.analysis.terms import from_above, held_still, split_rates, summands
 from cepi.compiler import graph, machine
 from cepi.compiler.derivatives import derivative, jacobian, pull_back
 from cepi.compiler.emit import Module
@@ -21,6 +21,7 @@ from cepi.compiler.graph import ONE, ZERO, Node
 from cepi.errors import ModelError
 
 MOST_UNKNOWNS = 1200
+MOST_DENSITIES = 50
 
 
 class Channel(NamedTuple):
@@ -59,6 +60,11 @@ class Balance:
             raise ModelError(
                 f"the model has {self.size:,} states and integrals, and analysis takes up to {MOST_UNKNOWNS:,}. "
                 "Replace long chains of stages by a distributed delay or a density."
+            )
+        if self.d > MOST_DENSITIES:
+            raise ModelError(
+                f"the model has {self.d} densities, and analysis takes up to {MOST_DENSITIES}. "
+                "Make compartments of those whose rates do not depend on age."
             )
         self.unknowns = [graph.state(index) for index in range(self.size)]
         self.factor = graph.state(self.size)
@@ -179,7 +185,7 @@ class Code:
         def add(name: str, terms: Sequence[tuple[int, Node]], inputs: Sequence[Node], **arrays: str) -> dict:
             values = [term for _, term in terms]
             slopes = jacobian(values, inputs)
-            outputs = [*values, *slopes.values()]
+            outputs = [*values, *from_above(slopes.values())]
             if name == "cell":
                 outputs = graph.substitute(outputs, {graph.age: graph.time})
             module.rates(name, graph.substitute(outputs, nowhere), cold=name != "cell", **arrays)
@@ -210,7 +216,7 @@ class Code:
             if row < balance.n:
                 slope = derivative(term, balance.unknowns[row])
                 paces[row] += graph.select(graph.compare("lt", slope, ZERO), -slope, slope)
-        outputs = [*slopes.values(), *(channel.lag for channel in self.channels), *paces]
+        outputs = [*from_above(slopes.values()), *(channel.lag for channel in self.channels), *paces]
         module.rates("linear", graph.substitute(outputs, nowhere), cold=True)
         self.outputs["linear"] = len(outputs)
         self.program = module.compile()

@@ -150,6 +150,21 @@ class Characteristic:
             np.append(self.indices, np.full(added, -1)), None if self.ages is None else self.ages.padded(added),
         )  # fmt: skip
 
+    def untangled(self) -> Characteristic:
+        """The matrix in the eigenvectors of its neutral term, if that lets `outweighed` reach further to the left."""
+        neutral = [matrix for matrix, each in zip(self.matrices, self.transfers, strict=True) if each.order]
+        if len(neutral) != 1 or len(self) == 1 or not self.mass.all():
+            return self
+        values, vectors = np.linalg.eig(neutral[0])
+        basis = np.where(values.imag < 0, vectors.imag, vectors.real)
+        if np.linalg.cond(basis) > 1e3:
+            return self
+        inverse = np.linalg.inv(basis)
+        before, after = (abs(np.linalg.eigvals(abs(a))).max() for a in (neutral[0], inverse @ neutral[0] @ basis))
+        if after > 0.99 * before:
+            return self
+        return replace(self, instant=inverse @ self.instant @ basis, matrices=inverse @ self.matrices @ basis)
+
     def pivots(self, z: complex) -> Complex:
         """The part of the diagonal that outweighs all the rest where `outweighed` holds."""
         return np.where(self.mass > 0, z - self.instant.diagonal(), 1)

@@ -24,13 +24,13 @@ MOST_FACES = 256
 
 
 class Response(NamedTuple):
-    """What the rates do when only some states are present. All but the last are by compartment and density."""
+    """What the rates do when only some states are present. The first two are by compartment and density."""
 
     moved: Mask  # Its rate is not zero; for a density that is absent, it is fed.
     can_grow: Mask
     infecting: bool
     unknowns: Mask  # The unknowns of `Balance` that are not zero.
-    signed: bool  # An integral may be negative.
+    signed: Mask  # The integrals that may be negative.
 
 
 class _Probe:
@@ -69,28 +69,31 @@ class _Probe:
         arrays = [random.choice(array[array != 0] if array.any() else [0.0], (_SAMPLES, 1)) for array in form.arrays]
         self.inputs = {"number": numbers, "time": 0.0, "age": ages, "space": places, "array": arrays}
 
-    def rates(self, present: Array) -> tuple[Array, Array]:
-        """The tape's outputs and the integrals, with the states multiplied by `present`. 0/0 counts as 0."""
+    def rates(self, present: Array) -> tuple[Array, Array, Mask]:
+        """The tape's outputs, the integrals and which may be negative, with the states multiplied by `present`.
+
+        0/0 counts as 0.
+        """
         n = self.balance.n
         values = self.values * present[:, None, None]
-        state = list(values)
+        state, signed = list(values), []
         for tape in self.integrands:
             integrand = tape.stacked(self.shape, state=state, density=values[n:], **self.inputs)[0]
+            signed.append((integrand < 0).any())
             state.append(np.nan_to_num(integrand, posinf=0, neginf=0).mean(axis=1, keepdims=True))
         rates = self.tape.stacked(self.shape, state=state, density=values[n:], **self.inputs)
-        return np.where(np.isnan(rates), 0, rates), np.reshape(state[len(values) :], (-1, _SAMPLES))
+        integrals = np.reshape(state[len(values) :], (-1, _SAMPLES))
+        return np.where(np.isnan(rates), 0, rates), integrals, np.array(signed, dtype=bool)
 
     def __call__(self, present: Mask) -> Response:
         n, held, d = self.balance.n, self.balance.held, self.balance.d
-        rates, integrals = self.rates(present * 1.0)
+        rates, integrals, signed = self.rates(present * 1.0)
         moved, grows = np.asarray(rates.any(axis=(1, 2))), np.asarray((rates > 0).any(axis=(1, 2)))
         born = moved[held : held + d].copy()
         moved[n:held] |= born
         grows[n:held] |= grows[held : held + d]
         unknowns = np.concatenate([present[:n], born, integrals.any(axis=1)])
-        return Response(
-            moved[:held], grows[:held], bool(moved[held + d :].any()), unknowns, bool((integrals < 0).any())
-        )
+        return Response(moved[:held], grows[:held], bool(moved[held + d :].any()), unknowns, signed)
 
 
 def _probe(system: SteadySystem) -> _Probe:
@@ -252,7 +255,7 @@ def infected(system: SteadySystem) -> Mask:
 class Faces(NamedTuple):
     supports: list[Mask]  # For each face, the unknowns that are positive on it.
     complete: bool
-    signed: bool
+    signed: Mask  # The integrals that may be negative.
 
 
 def faces(system: SteadySystem, in_totals: Mask) -> Faces:

@@ -16,6 +16,7 @@ from cepi.analysis.characteristic import components, reachable
 from cepi.analysis.classes import classes
 from cepi.analysis.reproduction import InfectedPart, infects_within_densities, r0, stable_disease_free
 from cepi.analysis.system import SteadySystem
+from cepi.analysis.terms import from_above
 from cepi.analysis.totals import disease_free_totals
 from cepi.compiler import graph
 from cepi.compiler.derivatives import jacobian
@@ -149,7 +150,8 @@ class _Derivation:
 
     def _slopes(self, outputs: list[Node], inputs: list[Node]) -> Matrix:
         entries, matrix = jacobian(outputs, inputs), sympy.zeros(len(outputs), len(inputs))
-        for place, entry in zip(entries, self.convert(list(entries.values())), strict=True):
+        absent = {leaf for leaf, value in self.leaves.items() if value == 0}
+        for place, entry in zip(entries, self.convert(from_above(entries.values(), absent)), strict=True):
             matrix[place] = entry
         return matrix
 

@@ -215,7 +215,7 @@ class _Search:
 
 def _block_spectrum(block: Characteristic, wanted: int, rivals: Array) -> Spectrum:
     essential, exact = block.essential()
-    search = _Search(block, wanted, rivals)
+    search = _Search(block.untangled() if math.isfinite(essential) else block, wanted, rivals)
     try:
         search.run()
     except (contour.OnContour, contour.TooLong):

@@ -8,6 +8,7 @@ smaller faces, such as the disease-free one, are no longer solutions and attract
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -95,8 +96,8 @@ class Solver:
                 y = polished
         return Found(y[0], regularity > SINGULAR)
 
-    def on_face(self, free: Mask) -> list[Found]:
-        """The solutions at which exactly these unknowns are positive."""
+    def on_face(self, free: Mask, signed: Mask) -> list[Found]:
+        """The solutions at which exactly these unknowns are not zero. Only the `signed` integrals may be negative."""
         found: list[Found] = []
         weakest: list[float] = []
         doubtful: list[tuple[float, Array]] = []
@@ -120,7 +121,11 @@ class Solver:
                 found.append(Found(y[0], True))
                 weakest.append(quality)
 
-        attempt(self.starts(free, 1 if not free.any() else 6 if self.costly else 24), rough)
+        either = self.system.balance.held + np.flatnonzero(signed & free[self.system.balance.held :])
+        for signs in itertools.islice(itertools.product((1, -1), repeat=len(either)), _MOST_ON_A_FACE):
+            starts = self.starts(free, 1 if not free.any() else 6 if self.costly else 24)
+            starts[:, either] *= signs  # Steps in the logarithm keep the sign.
+            attempt(starts, rough)
         for position, solution in enumerate(found):  # The list grows as neighbours are found.
             if not free.any() or position >= _MOST_ON_A_FACE:
                 continue
@@ -130,7 +135,7 @@ class Solver:
             if position == len(found) - 1 and not self.active.any():
                 known = np.array([other.y[:-1] for other in found])
                 attempt(self.starts(free, 2 if self.costly else 6), rough, known)
-        doubtful = [(quality, y) for quality, y in doubtful if not self._escaped(y[:-1][free])]
+        doubtful = [(quality, y) for quality, y in doubtful if not self._escaped(abs(y[:-1][free]))]
         return found + (self._singular(max(doubtful, key=lambda pair: pair[0])[1], free, found) if doubtful else [])
 
     def _singular(self, y: Array, free: Mask, found: list[Found]) -> list[Found]:
@@ -187,10 +192,10 @@ class Solver:
         supports = [support & self.allowed for support in listed.supports if not (support & ~self.allowed)[:held].any()]
         for support in {support.tobytes(): support for support in supports}.values():
             if required is None or (support & required).any():
-                found += self.on_face(support)
-        if self.active.any() and not listed.signed:
+                found += self.on_face(support, listed.signed)
+        if self.active.any() and not listed.signed.any():
             return found
-        # Logarithms cannot find a zero at which terms cancel, nor a negative integral.
+        # Logarithms cannot find a zero at which terms cancel.
         starts = self.starts(self.allowed, 4 if self.costly else 10)
         left = self.run(starts, self.allowed, False, _COARSE if self.active.any() else _FINE) > SINGULAR
         top = abs(starts[:, :-1]).max(axis=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Container, Iterable
 
 from cepi.compiler import graph
 from cepi.compiler.form import Integrated, NormalForm, Rates
@@ -30,6 +31,19 @@ def _factor_terms(node: Node) -> list[Node]:
     # A factor such as 1 - exp(-I) stays whole, so that it still shows where the term vanishes.
     curved = any(part.op in graph.FUNCTIONS and not part.is_constant for part in graph.ordered([node]))
     return [node] if curved else summands(node)
+
+
+def from_above(slopes: Iterable[Node], only: Container[Node] | None = None) -> list[Node]:
+    """The slopes with each switch on a state that is zero decided as for a small positive one.
+
+    A guard such as ``where(I > 0, beta * S * I / N, 0)`` would otherwise hide the slope by I where it matters most.
+    """
+    slopes, switches = list(slopes), {}
+    for node in graph.ordered(slopes):
+        if node.op in graph.COMPARISONS and node.depends & (graph.STATE | graph.CELL):
+            states = graph.leaves([node], "state") + graph.leaves([node], "density")
+            switches[node] = graph.substitute([node], {x: x + 1e-140 for x in states if only is None or x in only})[0]
+    return graph.substitute(slopes, switches) if switches else slopes
 
 
 def held_still(form: NormalForm, values: dict[int, Node], masses: dict[int, Node]) -> dict[Node, Node]:

@@ -222,3 +222,22 @@ def test_a_leak_at_the_last_age_is_named_unless_it_is_negligible():
     assert cepi.endemic(closed(200))["S"] == approx(0.4, rel=1e-12)
     with pytest.warns(cepi.CepiWarning, match="max_age = 40"):
         assert cepi.endemic(closed(40)) is None
+
+
+def test_an_integral_may_be_negative():
+    m = Model()
+    (S,), (i,) = m.compartments(S=1), m.densities(i=exp(-age))
+    m.equation(S, 0.1 - 0.1 * S)
+    m.infection(S, i, 2 * S * integral(i) * exp(-integral((age - 3) * i)))
+    m.flow(i, None, 0.5 * i)
+    births = cepi.endemic(m)["i"](0)
+    assert 4 * (1 - 10 * births) * np.exp(2 * births) == approx(1, rel=1e-12)
+
+
+def test_a_model_past_the_limits_is_refused():
+    wide, deep = Model(), Model()
+    wide.compartments(**{f"X{k}": 1 for k in range(1201)})
+    deep.densities(**{f"u{k}": 0 for k in range(51)})
+    for model in (wide, deep):
+        with pytest.raises(ModelError, match="analysis takes up to"):
+            cepi.equilibria(model)

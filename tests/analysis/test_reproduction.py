@@ -113,6 +113,8 @@ def cholera():
         (cholera(), 1.2),
         (sis(lambda S, I: S * (1 - exp(-I))), 5),
         (sis(lambda S, I: S * I**2), 0),
+        (sis(lambda S, I: cepi.where(I > 0, S * I / (S + I), 0)), 5),
+        (sis(lambda S, I: S * sympy.Max(0, delay(I, 1))), 5),
         (models.sir(mu=0, beta=2, S=0.6, I=0.1, R=0.3), 2.8),
         (models.spitr(), 1.6157998152),
         (models.siq_relapse(), 1.2097335925),

@@ -175,6 +175,18 @@ def test_neutral_equations_heed_their_essential_spectrum():
     assert at_zero(NEUTRAL.replace(tau=0)).roots == approx([-2])
 
 
+def test_a_neutral_matrix_is_judged_by_its_eigenvalues_and_not_its_entries():
+    m = linear([[-1, 0], [0, -1]])
+    first, second = (delay(derivative(m[name]), 1) for name in m)
+    m.equation(m["x0"], 2 * first - 1.5 * second)
+    m.equation(m["x1"], 2.5 * first - 2 * second)
+    result = at_zero(m)  # The eigenvalues are 0.5 and -0.5, so this is two scalar equations.
+    assert result.stable and result.essential == approx(math.log(0.5))
+    assert result.roots[0] == approx(
+        max((at_zero(NEUTRAL.replace(a=a, c=0)).roots[0] for a in (0.5, -0.5)), key=np.real)
+    )
+
+
 @pytest.mark.parametrize("top", [3, math.inf])
 def test_a_renewal_equation_has_its_hopf_point(top):
     """Breda, Diekmann, Liessi and Scarabel (2016)."""
