@@ -167,7 +167,7 @@ class SteadyFamily:
         return Equilibrium(system, np.append(np.where(noise, 0, level), 1.0))
 
     def characteristic(self, u: NDArray) -> Characteristic:
-        return characteristic(self.equilibrium(u))
+        return characteristic(self.equilibrium(u), totals=False)
 
     def real_root_sign(self, u: NDArray) -> int:
         """A sign that changes where a real root passes through zero."""
