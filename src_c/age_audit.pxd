@@ -82,8 +82,8 @@ cdef inline int request_cut(Run* run, const Element* element) except -1 nogil:
 cdef inline int audit(Run* run) except -1 nogil:
     """Set `error`, which a shorter step would mend, and `cuts`, and which elements to keep.
 
-    `corner` is set to the width of a thin zone in which a kink seems to run, or to 0; `layer` to the start of a
-    zone where the densities turn faster in age than anything does in time, or to -1.
+    `corner` is set to the width of a thin zone in which a kink seems to run, or to 0; `layer` to an age near
+    which the densities turn faster in age than anything does in time, or to -1.
     """
     cdef Py_ssize_t densities = run.sizes.densities, integrals = run.sizes.integrals, index, k
     cdef double* younger = run.scratch + TILE * (integrals + run.sizes.slants)
@@ -139,8 +139,11 @@ cdef inline int audit(Run* run) except -1 nogil:
             in_time = max(in_time, in_age)
         else:
             if in_age > max(0.05, 8 * scalars, 8 * run.error) and element.shape == INFLOW:
-                run.layer = element.low
+                run.layer = element.right
             in_time = max(in_time, in_age)
+        if in_time > max(0.05, 8 * scalars, run.error) and element.shape != FIXED:
+            if run.step < element.high - element.low < 16 * run.step:
+                run.layer = (element.low + element.high) / 2
         upstream = in_time if element.shape != COHORTS else upstream
         run.error = note(run, run.error, in_time, blamed)
     return 0

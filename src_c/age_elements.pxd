@@ -160,10 +160,33 @@ cdef inline void solve_fixed(
         rates[at] += u[at]
 
 
+cdef inline void solve_triangle(
+    const Run* run, const Element* element, const double* entering, double* rates
+) noexcept nogil:
+    """Overwrite the rates with the next iterate. An OUTFLOW is an INFLOW with time and age exchanged."""
+    cdef const Basis* basis = run.basis
+    cdef bint exchanged = element.shape == OUTFLOW
+    cdef double* work = run.scratch + 2 * TILE * run.sizes.densities  # Beyond the rates and the inflows.
+    cdef double[8] across
+    cdef double down, scale
+    cdef Py_ssize_t j, k
+    for k in range(NODES):
+        across[k] = entering[k] if exchanged else basis.lift[k]
+    for j in range(NODES):
+        scale, down = duration(run, element, j), basis.lift[j] if exchanged else entering[j]
+        for k in range(NODES):
+            rates[NODES * j + k] = scale * rates[NODES * j + k] + down * across[k]
+    if exchanged:
+        run.code.transpose(rates, work + TILE)
+    run.code.product(basis.to_legendre, work + TILE if exchanged else rates, work)
+    run.code.descend(basis.coupling, basis.inverses[0], work)
+    run.code.product(basis.from_legendre, work, work + TILE if exchanged else rates)
+    if exchanged:
+        run.code.transpose(work + TILE, rates)
+
+
 cdef inline void update(Run* run, Element* element, double* inflows) noexcept nogil:
     """One iteration for every density. An element that ends a zone puts what leaves it in `inflows`."""
-    cdef double[72] data
-    cdef double[64] tile
     cdef double* rates = run.scratch
     cdef double* u = tiles_of(element)
     cdef double* start = start_of(run, element)
@@ -181,11 +204,8 @@ cdef inline void update(Run* run, Element* element, double* inflows) noexcept no
             solve_fixed(run, element, shifts[0], u, start, inflows, rates)
             run.code.replace(rates, u, changes)
         else:
-            for j in range(TILE):
-                data[j] = run.step * rates[j]
-            copy(data + TILE, inflows if element.shape == INFLOW else start, NODES)
-            run.code.combine(data, run.basis.solutions[element.shape == OUTFLOW], tile)
-            run.code.replace(tile, u, changes)
+            solve_triangle(run, element, inflows if element.shape == INFLOW else start, rates)
+            run.code.replace(rates, u, changes)
         if element.shape == OUTFLOW or element.shape == FIXED:
             for j in range(NODES):
                 inflows[j] = dot(run.basis.at_end, u + NODES * j, 1) if element.high < run.limits[density] else 0

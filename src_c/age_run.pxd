@@ -39,13 +39,17 @@ ctypedef void (*Product)(const double* a, const double* b, double* out) noexcept
 ctypedef void (*Advance)(
     const double* a, const double* f, const double* start, double* u, double* sums, double step, double shift
 ) noexcept nogil
+ctypedef void (*Descend)(const double* coupling, const double* inverses, double* tile) noexcept nogil
+ctypedef void (*Transpose)(const double* tile, double* out) noexcept nogil
 ctypedef void (*Replace)(const double* new, double* u, double* sums) noexcept nogil
 
 
 cdef struct Code:
     Rates scalars
     Cells profiles, change, stiffness, gather, report, weigh, inspect
-    Product product, combine, survey
+    Product product, survey
+    Descend descend
+    Transpose transpose
     Advance advance
     Replace replace
 
@@ -69,7 +73,9 @@ cdef struct Basis:  # In the order of cepi/solve/characteristics/basis.py.
     double from_modes[64]
     double from_modes_t[64]
     double triangles[2][4096]
-    double solutions[2][4608]
+    double from_legendre[64]
+    double coupling[64]
+    double inverses[8][64]
 
 
 cdef struct Sizes:  # In the order of `Layout` in cepi/solve/characteristics/program.py.

@@ -175,7 +175,7 @@ cdef int adjust(Run* run, Pace* pace, Record* record) except -1 nogil:
     # A layer that stands still in age is better held by a thin zone than followed by every cohort.
     pace.layered = pace.layered + 1 if run.layer >= 0 and 200 * run.step < run.span - run.time else 0
     if pace.layered > 3:
-        cut(run, run.layer + run.step, True)
+        cut(run, run.layer, True)
         pace.layered = 0
     return 0
 
@@ -251,7 +251,7 @@ cdef object allocate(Run* run, bint with_newton):
     """Give the run its arrays, and return what owns them."""
     cdef Sizes sizes = run.sizes
     cdef Py_ssize_t scalars = sizes.states + inputs(run), tiles = sizes.densities + sizes.integrals + sizes.slants
-    cdef Py_ssize_t scratch = 2 * TILE * tiles + TERMS * (scalars + 1) + sizes.row
+    cdef Py_ssize_t scratch = 2 * TILE * (tiles + 1) + TERMS * (scalars + 1) + sizes.row
     cdef Py_ssize_t newton = 16 * sizes.states * sizes.states if with_newton else 0
     owner = np.zeros(scratch + newton + (NODES + 2) * scalars + NODES * sizes.row + (TILE + 1) * tiles + 12 * NODES)
     cdef double* space = data(owner)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cepi._kernels import characteristics as kernel
@@ -13,21 +15,30 @@ from cepi.solve.request import Request
 from cepi.solve.solution import Solution
 
 _ROUNDING = 1e-14
+_SAFE_RTOL = 1e-6
 
 
 def run(request: Request) -> Solution:
     problem, result = _solve(request)
-    if result.outcome == Outcome.COLLAPSED and request.atol is None:
-        # A difference of nearly equal terms may be all noise, and then has no relative accuracy to be had.
-        lenient = _solve(request._replace(atol=_ROUNDING * float(np.abs(result.scalars[:1]).max(initial=0.0))))
-        if lenient[1].outcome == Outcome.FINISHED:
-            warn_of_noise(request, lenient[0], result)
-            problem, result = lenient
+    for lenient in _concessions(request, result) if result.outcome == Outcome.COLLAPSED else ():
+        retried = _solve(lenient)
+        if retried[1].outcome == Outcome.FINISHED:
+            warn_of_noise(request, lenient, result)
+            problem, result = retried
+            break
     solution = solution_of(request, result)
     warn_of_doubts(request, problem, result)
     if result.outcome != Outcome.FINISHED:
         raise SolverError(why_stopped(request, problem, result), solution)
     return solution
+
+
+def _concessions(request: Request, failed: Result) -> Iterator[Request]:
+    """What to try when the step collapses, in case it was only following rounding errors."""
+    if request.atol is None and failed.scalars.any():
+        yield request._replace(atol=_ROUNDING * float(np.nanmax(np.abs(failed.scalars))))
+    if request.rtol < _SAFE_RTOL:
+        yield request._replace(rtol=_SAFE_RTOL)
 
 
 def _solve(request: Request) -> tuple[Problem, Result]:

@@ -35,16 +35,15 @@ def packed() -> Array:
     opening, closing, same = NODES[:, None] * slope, (1 - NODES[:, None]) * slope + upwind, np.eye(SIZE)
     inflow = np.kron(opening, same) + np.kron(same, closing)
     outflow = np.kron(closing, same) + np.kron(same, opening)
-    solutions = [
-        np.linalg.solve(inflow, np.hstack([np.kron(np.diag(NODES), same), np.kron(same, lift[:, None])])).T,
-        np.linalg.solve(outflow, np.hstack([np.kron(np.diag(1 - NODES), same), np.kron(lift[:, None], same)])).T,
-    ]
+    # In Legendre's basis `opening` is triangular with the diagonal 0, 1, 2, ..., so the rows follow one by one.
+    coupling = TO_LEGENDRE @ opening @ TO_VALUES
+    inverses = np.linalg.inv(closing.T + np.arange(SIZE)[:, None, None] * same)
     integration = np.linalg.inv(derivative + np.arange(16)[:, None, None] / 4 * same)
     to_powers = np.linalg.inv(np.vander(_ROOTS, increasing=True))
     parts = [
         NODES, WEIGHTS, _AT_START, _AT_END, lift, np.column_stack([values.real, values.imag]),
         TO_LEGENDRE, TO_LEGENDRE.T, TO_VALUES.T, to_powers.T, derivative, derivative.T, integration,
-        to_modes, to_modes.T, from_modes, from_modes.T, inflow, outflow, *solutions,
+        to_modes, to_modes.T, from_modes, from_modes.T, inflow, outflow, TO_VALUES, -coupling, inverses,
     ]  # fmt: skip
     flat = np.concatenate([part.ravel() for part in parts])
     room = np.empty(flat.size + SIZE)

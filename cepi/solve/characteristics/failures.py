@@ -39,11 +39,14 @@ def warn_of_doubts(request: Request, problem: Problem, result: Result) -> None:
         )
 
 
-def warn_of_noise(request: Request, lenient: Problem, failed: Result) -> None:
+def warn_of_noise(request: Request, lenient: Request, failed: Result) -> None:
+    if lenient.rtol > request.rtol:
+        conceded = f"rtol = {lenient.rtol:g}. Ask for that yourself"
+    else:
+        conceded = f"atol = {lenient.atol:.1g}, and smaller values have no relative accuracy. Give atol yourself"
     warn(
-        f"near t = {lenient.origin + failed.time:.6g}, {_name(request.form, failed.culprit)} is lost in rounding, so "
-        f"the run was made with atol = {lenient.atol:.1g} and smaller values have no relative accuracy. Give atol "
-        "yourself, or avoid differences of nearly equal terms."
+        f"near t = {request.times[0] + failed.time:.6g}, {_name(request.form, failed.culprit)} is lost in rounding, so "
+        f"the run was made with {conceded}, or avoid differences of nearly equal terms."
     )
 
 

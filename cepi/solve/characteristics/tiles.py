@@ -8,13 +8,13 @@ from cepi.compiler.emit import Module, Program, Scope
 from cepi.compiler.machine import Variant
 from cepi.solve.characteristics.basis import SIZE
 
-NAMES = ("product", "combine", "survey", "advance", "replace")
+NAMES = ("product", "survey", "descend", "transpose", "advance", "replace")
 
 
 @functools.cache
 def tile_program(variant: Variant) -> Program:
     module = Module(0, variant)
-    for write in (_product, _combine, _survey, _advance, _replace):
+    for write in (_product, _survey, _descend, _transpose, _advance, _replace):
         write(module)
     return module.compile()
 
@@ -60,17 +60,36 @@ def _product(module: Module) -> None:
         scope.store("%out", at, _blend(scope, scope.function.offset("%a", at), rows))
 
 
-def _combine(module: Module) -> None:
-    """out is the sum of 72 tiles, each times its entry of `weights`."""
-    scope = _start(module, "combine", "weights", "tiles", "out")
-    function = scope.function
-    with function.loop(0, SIZE * (SIZE + 1), 1, [(scope.type, "zeroinitializer")] * SIZE) as (index, totals):
-        weight = scope.load_uniform("%weights", index)
-        rows = _rows(scope, function.offset("%tiles", function.emit(f"mul i64 {index}, {SIZE * SIZE}")))
-        for at, row in enumerate(rows):
-            totals[at] = scope.arithmetic("add", totals[at], scope.arithmetic("mul", weight, row))
-    for at, total in enumerate(totals):
-        scope.store("%out", SIZE * at, total)
+def _descend(module: Module) -> None:
+    """From the last row of a tile to the first: ``row[n] = (row[n] + coupling[n] @ later rows) @ inverses[n]``."""
+    scope = _start(module, "descend", "coupling", "inverses", "tile")
+    offset = scope.function.offset
+    solved: list[str] = []
+    for n in reversed(range(SIZE)):
+        row = scope.load("%tile", SIZE * n)
+        for later, known in enumerate(solved):
+            weight = scope.load_uniform("%coupling", SIZE * (n + 1) - 1 - later)
+            row = scope.arithmetic("add", row, scope.arithmetic("mul", weight, known))
+        scope.store("%tile", SIZE * n, row)
+        rows = _rows(scope, offset("%inverses", SIZE * SIZE * n))
+        halves = [_blend(scope, offset("%tile", SIZE * n + at), rows[at : at + SIZE // 2]) for at in (0, SIZE // 2)]
+        solved.append(scope.arithmetic("add", *halves))
+        scope.store("%tile", SIZE * n, solved[-1])
+
+
+def _transpose(module: Module) -> None:
+    """Three perfect shuffles of the rows transpose a tile."""
+    scope = _start(module, "transpose", "tile", "out")
+    rows, half = _rows(scope, "%tile"), SIZE // 2
+    orders = [", ".join(f"i32 {start + lane // 2 + lane % 2 * SIZE}" for lane in range(SIZE)) for start in (0, half)]
+    for _ in range(3):
+        rows = [
+            scope.function.emit(f"shufflevector {scope.type} {one}, {scope.type} {other}, <{SIZE} x i32> <{order}>")
+            for one, other in zip(rows[:half], rows[half:], strict=True)
+            for order in orders
+        ]
+    for index, row in enumerate(rows):
+        scope.store("%out", SIZE * index, row)
 
 
 def _survey(module: Module) -> None:

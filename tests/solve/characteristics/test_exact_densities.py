@@ -99,7 +99,7 @@ def test_births_times_survival(name):
     assert relative_error((solution["P"] + solution["dead"])[1:], (times + (1 - np.cos(times)) / 2)[1:]) < 1e-6
 
 
-def test_a_narrow_cohort_is_not_smeared():
+def test_a_narrow_cohort_is_not_smeared(simd):
     model, u, _ = population(exp(-1e4 * (age - 7.3) ** 2))
     model.flow(u, None, 0.1 * u)
     model.define(old=integral(where(age > 9, u, 0)))
@@ -207,3 +207,12 @@ def test_definitions_by_age_and_nested_integrals():
     assert np.allclose(np.diff(solution.age), 0.37)
     assert relative_error(solution["variance"], 1) < 1e-6
     assert error_against_peak(solution["weighted"], np.where(lived > -1e-12, (lived - 1) * np.exp(-lived), 0)) < 1e-6
+
+
+def test_a_narrow_peak_of_mortality_does_not_hold_back_the_step():
+    model, u, _ = population(0, max_age=100)
+    model.flow(None, u, 1)
+    model.flow(u, None, 30 * exp(-2500 * (age - 60.3) ** 2) * u)
+    solution = simulate(model, [0, 200], rtol=1e-8, da=1)
+    assert solution["u"][-1, 61:] == pytest.approx(math.exp(-0.6 * math.sqrt(math.pi)), rel=1e-8)
+    assert solution.stats["steps"] < 300
