@@ -18,7 +18,7 @@ SQIR, SIR = cepi.models.sqir(**SQIR_START), cepi.models.sir(S=0.99, I=0.01, R=0,
 CHECKED = slice(None, None, 5)
 
 
-@njit(fastmath=True, inline="always")
+@njit(fastmath=True)
 def rates(S, Q, I, R, U):
     g, h, beta, mu = 75.0 * U, 12.0 / (1.0 + U), 60.03125, 0.0125
     return (
@@ -29,7 +29,7 @@ def rates(S, Q, I, R, U):
     )
 
 
-@njit(fastmath=True, inline="always")
+@njit(fastmath=True)
 def stencil(position, dt):
     """The cell and the Hermite weights of a point that lies `position` steps from the present one."""
     cell = int(np.ceil(position)) - 1
@@ -37,7 +37,7 @@ def stencil(position, dt):
     return cell, 1 - s * s * (3 - 2 * s), s * s * (3 - 2 * s), dt * s * (1 - s) ** 2, -dt * s * s * (1 - s)
 
 
-@njit(fastmath=True, inline="always")
+@njit(fastmath=True)
 def read(C, I, n, weights):
     cell, a, b, c, d = weights
     return a * C[n + cell] + b * C[n + cell + 1] + c * I[n + cell] + d * I[n + cell + 1]
@@ -124,8 +124,9 @@ def peaks(count, **options):
 
 
 @pytest.mark.parametrize(("contender", "count"), [("cepi", 10**6), ("1e5 members", 10**5), ("1e4 members", 10**4)])
-def test_growth(race, contender, count):
+def test_growth(race, benchmark, contender, count):
     """The times are for one member, so linear growth is a ratio of 1."""
+    count //= 100 if benchmark.disabled else 1
     race("sweep growth, a member of 1e6", contender, *peaks(count, threads=1), 1e-6, rounds=3, units=count)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from cepi.errors import ModelError, import_extra, unknown_name
 from cepi.plot import style
-from cepi.solve.sweep.results import Labelled
+from cepi.solve.sweep.labelled import Labelled
 
 _KINDS = ("curves", "bands", "map")
 _MOST_IN_LEGEND = len(style.COLOURS)

@@ -2,144 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, KeysView, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from cepi.errors import ModelError, UnknownNameError, import_extra, unknown_name, warn
+from cepi.errors import ModelError, UnknownNameError, unknown_name
 from cepi.language.model import Model
 from cepi.language.symbols import Name
-from cepi.plot.tables import html_table
-from cepi.solve.sweep.harvest import Harvest, Key, Notes
-from cepi.solve.sweep.members import Members, label
+from cepi.solve.sweep.harvest import Harvest, Key
+from cepi.solve.sweep.labelled import Labelled
+from cepi.solve.sweep.members import Members
 
 Array = NDArray[np.float64]
-
-
-def warn_of(notes: Notes, members: Members) -> None:
-    """The one warning for all that went wrong."""
-    parts = []
-    for texts, what, attribute in ((notes.failures, "failed", "reasons"), (notes.doubts, "gave a warning", "doubts")):
-        if texts:
-            first = min(texts)
-            parts.append(
-                f"{len(texts):,} of {members.count:,} members {what}; see result.{attribute}. "
-                f"The first has {members.describe(first)}: {texts[first]}"
-            )
-    if parts:
-        warn("\n".join(parts))
-
-
-class Labelled:
-    """Arrays whose leading axes are those of a grid or a table."""
-
-    def __init__(self, model: Model, members: Members, arrays: Mapping[Any, NDArray], notes: Notes) -> None:
-        self.model = model
-        self.parameters = dict(members.columns)
-        self._members = members
-        self._arrays = {key: array.reshape(members.shape + array.shape[1:]) for key, array in arrays.items()}
-        self.failed = np.zeros(members.shape, bool)
-        self.failed.flat[list(notes.failures)] = True
-        self.reasons, self.doubts = (
-            {self._index(member): texts[member] for member in sorted(texts)} for texts in (notes.failures, notes.doubts)
-        )
-
-    def keys(self) -> KeysView:
-        """What the result holds."""
-        return self._arrays.keys()
-
-    def _index(self, member: int) -> int | tuple[int, ...]:
-        return member if len(self._members.shape) == 1 else self._members.position(member)
-
-    def _trailing(self, key: Any) -> dict[str, NDArray]:
-        """The axes of an array after those of the members."""
-        raise NotImplementedError
-
-    def _titles(self) -> dict[Any, str]:
-        """A distinct name for each array."""
-        titles: dict[Any, str] = {}
-        for key in self._arrays:
-            titles[key] = _unused("_".join(key) if isinstance(key, tuple) else key, set(titles.values()))
-        return titles
-
-    def _labels(self) -> tuple[dict[str, Any], dict[str, Any], set[str]]:
-        """The members' axes, the columns of a table, and the names that are then taken."""
-        members, taken = self._members, set(self._titles().values())
-        columns = {}
-        for name, column in members.columns.items():
-            is_state = self.model._description.kinds[self.model[name]] != "parameter"
-            title = _unused(f"{name}(0)" if is_state else name, taken)
-            taken.add(title)
-            columns[title] = column if column.dtype == float else np.array([label(value) for value in column])
-        if members.is_grid:
-            return columns, {}, taken
-        rows = members.labels
-        title = _unused(rows.name if isinstance(getattr(rows, "name", None), str) else "sample", taken)
-        return {title: np.arange(members.count) if rows is None else rows.to_numpy()}, columns, taken | {title}
-
-    def _dataset(self, keys: Sequence[Any]) -> Any:
-        (axes, columns, taken), titles = self._labels(), self._titles()
-        coordinates = axes | {name: (list(axes), column) for name, column in columns.items()}
-        variables = {}
-        for key in keys:
-            trailing = {_unused(name, taken): axis for name, axis in self._trailing(key).items()}
-            coordinates |= trailing
-            variables[titles[key]] = ([*axes, *trailing], self._arrays[key])
-        if self.reasons:
-            coordinates[_unused("failed", taken)] = (list(axes), self.failed)
-        return import_extra("xarray", "data").Dataset(variables, coords=coordinates, attrs={"model": self.model.name})
-
-    def _frame(self, keys: Sequence[Any]) -> Any:
-        pandas = import_extra("pandas", "data")
-        (axes, columns, taken), titles = self._labels(), self._titles()
-        own = {key: [*axes, *(_unused(name, taken) for name in self._trailing(key))] for key in keys}
-        for key in sorted(keys, key=lambda key: -self._arrays[key].ndim):
-            axes |= {_unused(name, taken): axis for name, axis in self._trailing(key).items()}
-        shape = tuple(map(len, axes.values()))
-
-        def spread(array: NDArray, names: Sequence[str]) -> NDArray:
-            array = array.transpose([names.index(name) for name in axes if name in names])
-            return np.broadcast_to(array[tuple(slice(None) if name in names else None for name in axes)], shape).ravel()
-
-        leading = list(axes)[: self.failed.ndim]
-        data = {name: spread(column, leading) for name, column in columns.items()}
-        data |= {titles[key]: spread(self._arrays[key], own[key]) for key in keys}
-        if self.reasons:
-            data[_unused("failed", taken)] = spread(self.failed, leading)
-        index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes))
-        return pandas.DataFrame(data, index=index if len(axes) > 1 else index.get_level_values(0))
-
-    def _caption(self) -> str:
-        members = self._members
-        if members.is_grid:
-            over = " by ".join(f"{len(column):,} {name}" for name, column in members.columns.items())
-        else:
-            over = f"{members.count:,} samples of {', '.join(members.columns)}"
-        failed = f", {len(self.reasons):,} failed" if self.reasons else ""
-        return f"{type(self).__name__} of {self.model.name!r} over {over}{failed}"
-
-    def __repr__(self) -> str:
-        titles = list(self._titles().values())
-        return f"<{self._caption()}: {', '.join(titles[:12])}{', ...' if len(titles) > 12 else ''}>"
-
-    def _repr_html_(self) -> str:
-        rows = []
-        for key, title in list(self._titles().items())[:30]:
-            array = self._arrays[key]
-            ends: list[object] = ["", ""]
-            if array.dtype.kind in "biuf" and array.size:
-                ends = [float(extreme.reduce(array, axis=None)) for extreme in (np.fmin, np.fmax)]
-            rows.append((title, array.shape, *ends))
-        return html_table(self._caption(), ("name", "shape", "lowest", "highest"), rows)
-
-
-def _unused(name: str, taken: set[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name
 
 
 class SweepResult(Labelled):

@@ -18,8 +18,9 @@ from cepi.solve.progress import Progress
 from cepi.solve.request import positive
 from cepi.solve.sweep.cluster import LOST, check_client, run_in_chunks
 from cepi.solve.sweep.harvest import Notes
+from cepi.solve.sweep.labelled import warn_of
 from cepi.solve.sweep.members import Members, checked_base, member_model, read_members
-from cepi.solve.sweep.results import ScanResult, warn_of
+from cepi.solve.sweep.results import ScanResult
 from cepi.solve.sweep.workers import Report, share_out
 
 _DOUBLES_PER_OBJECT = 6  # A Python float, the reference to it and its copy in the result.

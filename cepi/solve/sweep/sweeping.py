@@ -18,8 +18,9 @@ from cepi.solve.simulate import checked_request
 from cepi.solve.sweep.cluster import LOST, check_client, run_in_chunks
 from cepi.solve.sweep.harvest import Harvest
 from cepi.solve.sweep.job import Job, Outcome
+from cepi.solve.sweep.labelled import warn_of
 from cepi.solve.sweep.members import Members, checked_base, read_members
-from cepi.solve.sweep.results import SweepResult, warn_of
+from cepi.solve.sweep.results import SweepResult
 from cepi.solve.sweep.wanted import names_by_age, read_wanted
 from cepi.solve.threads import available_threads
 
