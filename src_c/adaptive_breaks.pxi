@@ -77,10 +77,10 @@ cdef void pass_on(Run* run, double time, Py_ssize_t order, bint faint) noexcept 
         later = max(order + echo.order, 1) + (faint and echo.order == 0 and echo.time < 0.25 * run.wanted)
         if later <= schedule.highest and run.t + 4 * blur(run, run.t) < time + echo.time < run.end:
             push(run, time + echo.time, later)
-    order += faint and order < 2
+    k = schedule.marks.count - 1
+    order += faint and (order < 2 or (k >= 0 and time - schedule.marks.items[k].time < 1e-4 * (run.t - run.begun)))
     if not run.reads[<int>MOVING].stepping or order >= SMOOTH - 1:
         return
-    k = schedule.marks.count - 1
     if k >= 0 and time - schedule.marks.items[k].time <= 16 * blur(run, time):
         schedule.marks.items[k].order = min(schedule.marks.items[k].order, order)
     else:

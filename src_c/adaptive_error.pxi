@@ -1,8 +1,9 @@
 # Error control. It is relative to each state's own size, however small, so that troughs keep their digits.
 #
-# Two kinds of value have no relative accuracy to keep. One that leaves zero like a high power of time errs by the same
-# share on any step; it is judged by the size that it will soon have. One whose rate is a difference of much larger
-# terms is rounding noise; it is judged by the size of those terms.
+# Three kinds of value have no relative accuracy to keep. One that leaves zero like a high power of time errs by the
+# same share on any step; it is judged by the size that it will soon have. One that passes through zero is judged by
+# the size that it had at the same slope. One whose rate is a difference of much larger terms is rounding noise; it is
+# judged by the size of those terms.
 
 # Shares of the tolerance, like EXPLICIT_SHARE.
 cdef double STIFF_SHARE = 0.1
@@ -11,7 +12,8 @@ cdef double ITERATION_SHARE = 0.03      # Of the error that a step is allowed.
 
 cdef void set_tolerance(Run* run) noexcept nogil:
     cdef double share = STIFF_SHARE if run.stiff else EXPLICIT_SHARE
-    run.tolerance.relative = larger(share * run.rtol, 4e-15 if run.stiff else 1e-15)
+    cdef double least = 5e-14 if run.reads[<int>WEIGHTED].stepping else 4e-15 if run.stiff else 1e-15
+    run.tolerance.relative = larger(share * run.rtol, least)
     run.tolerance.absolute = share * run.atol
     run.tolerance.signals = 0.3 * SIGNAL_SHARE / share
 
@@ -26,7 +28,7 @@ cdef inline void set_scale(Run* run, double h, Py_ssize_t states, Py_ssize_t cha
     for i in range(states, channels):
         size = larger(fabs(run.slopes[i]), fabs(run.slopes[last + i]))
         tolerance.scale[i] = TINY + tolerance.signals * larger(h, tolerance.spans[i]) * (relative * size + absolute)
-    if tolerance.youth > 0 or tolerance.noisy or tolerance.neutral:
+    if tolerance.youth > 0 or tolerance.noisy or tolerance.neutral or tolerance.crossing:
         adjust_scale(run, h)
 
 
@@ -36,11 +38,34 @@ cdef inline void note_neutral(Run* run, const Read* read) noexcept nogil:
         run.tolerance.spans[read.plan.channel] = larger(run.tolerance.spans[read.plan.channel], read.far)
 
 
+cdef inline bint is_alike(double a, double b) noexcept nogil:
+    return 0.5 < a / b < 2
+
+
+cdef void note_crossing(Run* run, Py_ssize_t state, double h) noexcept nogil:
+    """Remember the size of a state that is about to reach zero. In a trough the slope soon changes, which ends this."""
+    cdef const double* last = record(&run.history, run.history.trial - 1)
+    cdef const double* piece = last + HEAD + TERMS * state
+    cdef double slope = run.slopes[state]
+    if run.tolerance.swing[state] == 0 and fabs(run.stages[state]) < 30 * h * fabs(slope):
+        run.tolerance.swing[state] = fabs(run.stages[state])
+        if run.smooth and is_alike(piece[1] * last[PACE], slope):
+            run.tolerance.swing[state] = larger(fabs(piece[0]), fabs(run.stages[state]))
+        run.tolerance.swing_slope[state], run.tolerance.crossing = slope, True
+
+
 cdef void adjust_scale(Run* run, double h) noexcept nogil:
     cdef Tolerance* tolerance = &run.tolerance
     cdef Py_ssize_t i
     cdef double ahead
+    tolerance.crossing = False
     for i in range(run.shape.channels):
+        if tolerance.swing[i] > 0 and is_alike(run.slopes[i], tolerance.swing_slope[i]):
+            tolerance.scale[i] = larger(tolerance.scale[i], tolerance.relative * tolerance.swing[i])
+            tolerance.scale[i] += blur(run, run.t) * fabs(run.slopes[i])
+            tolerance.crossing = True
+        else:
+            tolerance.swing[i] = 0
         # A neutral lag reads the slope of the dense output, which is one order less accurate.
         if i < run.shape.states and tolerance.spans[i] > 2 * h:
             tolerance.scale[i] *= larger(2 * h / tolerance.spans[i], larger(0.01, 1e-15 / tolerance.relative))
@@ -90,6 +115,8 @@ cdef void blame(Run* run, double h, double error) noexcept nogil:
         ratio = fabs(run.error[i]) / tolerance.scale[i]
         if ratio > worst:
             worst, tolerance.worst = ratio, i
+    if tolerance.worst < run.shape.states:
+        note_crossing(run, tolerance.worst, h)
     if tolerance.youth > 0 or not is_zero(run, tolerance.worst):
         return
     tolerance.refusals += 1

@@ -21,7 +21,7 @@ cdef inline void write_definitions(Run* run, double time, const double* state) n
         run.out[(run.shape.shown + k) * run.time_count + run.written] = run.scratch[k]
 
 
-cdef inline void write_outputs(Run* run, double before) noexcept nogil:
+cdef inline int write_outputs(Run* run, double before) except -1 nogil:
     """From the trial step, at the output times before that one."""
     cdef Py_ssize_t i, count = run.time_count, shown = run.shape.shown
     cdef double share
@@ -35,8 +35,10 @@ cdef inline void write_outputs(Run* run, double before) noexcept nogil:
                 run.probe[i] = value_at(run.trial + HEAD + TERMS * i, share)
             write_definitions(run, run.times[run.written], run.probe)
             if run.outcome != FINISHED:
-                return
+                return 0
+            check(&run.watch, run.work, share_done(run))
         run.written += 1
+    return 0
 
 
 cdef bint present_slopes(Run* run) noexcept nogil:
@@ -134,7 +136,7 @@ cdef int refuse(Run* run, double h, double error) except -1 nogil:
         if error == UNSETTLED:
             run.votes += 2 * (not run.stiff)
             blame(run, h, NAN)
-    cdef bint collapsed = run.wanted < 0.25 * blur(run, run.t) - 0.9e-15 * run.schedule.longest_lag
+    cdef bint collapsed = run.wanted < 9e-16 * fabs(run.t) + 1e-290
     if collapsed and (run.tolerance.noisy or isnan(error)):
         diagnose(run, h, error)
     elif collapsed or run.tolerance.noisy or run.rejected > 30 + run.steps // 6:
@@ -143,7 +145,7 @@ cdef int refuse(Run* run, double h, double error) except -1 nogil:
     return 0
 
 
-cdef inline void accept(Run* run, double end) noexcept nogil:
+cdef inline int accept(Run* run, double end) except -1 nogil:
     cdef Py_ssize_t i, w = run.shape.channels
     cdef Reads* weighted_reads = &run.reads[<int>WEIGHTED]
     # An output at a break waits for what happens there.
@@ -155,7 +157,7 @@ cdef inline void accept(Run* run, double end) noexcept nogil:
     if is_full(&run.history):
         make_room(run)
     if run.outcome != FINISHED:
-        return
+        return 0
     run.trial = commit(&run.history, end)
     for i in range(w):
         run.stages[i] = run.stages[6 * w + i] if i < run.shape.states else 0
@@ -163,6 +165,7 @@ cdef inline void accept(Run* run, double end) noexcept nogil:
     run.t = end
     run.steps += 1
     run.smooth = True
+    return 0
 
 
 cdef int advance(Run* run) except -1 nogil:

@@ -117,6 +117,7 @@ cdef struct Schedule:
     Breaks echoes           # Each constant lag, with its gain as the order.
     Py_ssize_t highest      # The highest order that is followed.
     double longest_lag
+    double reach            # The same, but at most the length of the run.
     double stop             # The next break.
     double early, late      # The rates are only asked for times in this range, which lies just inside two breaks.
 
@@ -128,9 +129,11 @@ cdef struct Tolerance:
     double* scale                   # By channel: the error that the last trial was allowed.
     double* noise                   # By channel: the rounding error of its rate, once `noisy`.
     double* born                    # By channel: when it was last zero, while `youth` is positive.
+    double* swing           # By channel: its size on the way to zero, or 0,
+    double* swing_slope     # and its slope there.
     double youth, youth_ends, last_refusal
     Py_ssize_t refusals, worst
-    bint noisy, neutral
+    bint noisy, neutral, crossing
 
 
 cdef struct Switch:
@@ -251,7 +254,7 @@ cdef inline void fail(Run* run, Outcome outcome, Py_ssize_t culprit) noexcept no
 
 cdef inline double blur(const Run* run, double time) noexcept nogil:
     """How far rounding may have moved a break: sixteen units in the last place."""
-    return 3.6e-15 * (fabs(time) + run.schedule.longest_lag) + 1e-290
+    return 3.6e-15 * (fabs(time) + run.schedule.reach) + 1e-290
 
 
 cdef inline double inside(const Run* run, double time) noexcept nogil:

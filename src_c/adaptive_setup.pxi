@@ -9,7 +9,7 @@ cdef bint allocate(Run* run) noexcept nogil:
     cdef Py_ssize_t scratch = 2 * w + 3 * reads + shape.output_count + 1
     cdef Py_ssize_t blend = 2 * (w + shape.output_count) if shape.switch_count else 0
     cdef double* block = <double*>calloc(
-        (24 + TERMS) * w + HEAD + scratch + ROWS * shape.slots + reads + shape.past_count + 7 * margins
+        (26 + TERMS) * w + HEAD + scratch + ROWS * shape.slots + reads + shape.past_count + 7 * margins
         + 4 * shape.switch_count + blend,
         sizeof(double),
     )
@@ -25,6 +25,7 @@ cdef bint allocate(Run* run) noexcept nogil:
     run.lags, run.past = carve(&block, reads), carve(&block, shape.past_count)
     run.tolerance.spans, run.tolerance.scale = carve(&block, w), carve(&block, w)
     run.tolerance.noise, run.tolerance.born = carve(&block, w), carve(&block, w)
+    run.tolerance.swing, run.tolerance.swing_slope = carve(&block, w), carve(&block, w)
     run.signs = Signs(carve(&block, w), carve(&block, w), carve(&block, w), carve(&block, w))
     run.events.margins, run.events.values = carve(&block, 7 * margins), carve(&block, 4 * shape.switch_count)
     run.events.blend = carve(&block, blend)
@@ -158,6 +159,7 @@ cdef void begin(Run* run) noexcept nogil:
     run.stiff, run.patience = run.method == STIFF, 1
     run.events.count = 2 * shape.switch_count + 3 * run.reads[<int>MOVING].stepping
     run.involved = run.reads[<int>MOVING].stepping or run.reads[<int>INSTANT].count or shape.switch_count
+    schedule.reach = smaller(schedule.longest_lag, run.end - run.t)
     set_tolerance(run)
     choose_highest_order(schedule)
     while schedule.done < schedule.count and schedule.times[schedule.done] < run.t - 4 * blur(run, run.t):

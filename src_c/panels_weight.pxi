@@ -134,12 +134,12 @@ cdef double next_piece(
         length = fit.piece.reach - left
         # The samples' lags are rounded, which shows where the weight is steep.
         allowed = tolerance * fit.size + 1e-15 * fit.piece.reach / length * fit.slope + NOTHING
-        if fit.error <= allowed:
-            return length * fmax(1.02, 0.9 * pow(allowed / (fit.error + 1e-5 * allowed), 1.0 / ORDER))
         relative = fit.error / fit.size
         stuck = relative > previous / 4
         if stuck and (relative < 1e-11 or (relative < 1e-4 and fit.error * length < 1e-16 * scan.mass)):
             return 4 * length   # That is the formula's own rounding.
+        if fit.error <= allowed:
+            return length * fmax(1.1, 0.9 * pow(allowed / (fit.error + 1e-5 * allowed), 1.0 / ORDER))
         at_break = left == low or fit.piece.reach == high
         if length <= (2.5 if at_break else 5e-3) * finest:
             break

@@ -16,10 +16,13 @@ from cepi.compiler.form import Convolved, NormalForm
 from cepi.compiler.graph import NUMBERS, TIME, ZERO, Node
 from cepi.errors import ModelError
 from cepi.solve.adaptive.system import system
+from cepi.solve.limits import require_steps
 from cepi.solve.past import in_the_past
 
 BREAK, LANDMARK = -1, -2  # The actions that are not pulses, as in adaptive_breaks.pxi.
 LONGEST_PHASE = 1.5  # Radians of a periodic rate in one step.
+_STEPS_IN_A_PART = 4000
+_MOST_BREAKS = 2_000_000
 
 
 class Stops(NamedTuple):
@@ -69,14 +72,30 @@ class Schedule:
             raise ModelError(f"a time of {self._labels[self._actions[np.isnan(pulses)][0]]} is NaN. Give a number.")
         due = pulses >= start - 1e-14 * abs(start)
         reach = max((lag if lag < math.inf else end - start for lag in self._reaches(**inputs)), default=0.0)
-        breaks = np.append(self._history.within(start - reach, start, inputs), self._breaks.within(start, end, inputs))
-        landmarks = self._landmarks.within(start, end, inputs)
+        fastest = float(np.abs(self._frequencies.stacked((), **inputs)).max(initial=0))
+        longest = LONGEST_PHASE / fastest if 0 < fastest < math.inf else math.inf
+        require_steps((end - start) / longest, 1, "Shorten the run, or average the rate that oscillates so fast.")
+        breaks = np.append(
+            self._history.within(start - reach, start, inputs), _in_parts(self._breaks, start, end, longest, inputs)
+        )
+        landmarks = _in_parts(self._landmarks, start, end, longest, inputs)
         times = np.concatenate([np.maximum(pulses[due], start), breaks, landmarks])
         actions = np.concatenate([self._actions[due], np.full(len(breaks), BREAK), np.full(len(landmarks), LANDMARK)])
         order = np.argsort(times, kind="stable")
-        fastest = float(np.abs(self._frequencies.stacked((), **inputs)).max(initial=0))
-        longest = LONGEST_PHASE / fastest if 0 < fastest < math.inf else math.inf
         return Stops(times[order], actions[order].astype(np.intp), longest)
+
+
+def _in_parts(breaks: Breaks, start: float, end: float, step: float, inputs: dict[str, Any]) -> NDArray[np.float64]:
+    """Periodic switches are found by sampling, so a run of many periods is searched in parts, which overlap."""
+    if not breaks or end - start <= _STEPS_IN_A_PART * step:
+        return breaks.within(start, end, inputs)
+    found, count = [], 0
+    for low in np.arange(start, end, _STEPS_IN_A_PART * step):
+        found.append(breaks.within(low, min(low + (_STEPS_IN_A_PART + 0.5) * step, end), inputs))
+        count += len(found[-1])
+        if count > _MOST_BREAKS:
+            raise ModelError(f"a rate switches more than {_MOST_BREAKS:,} times. Shorten the run.")
+    return np.concatenate(found)
 
 
 def landmarks_of(forcing: list[Node]) -> list[Node]:

@@ -154,3 +154,15 @@ def test_the_total_follows_its_own_equation(T, L, q):
     solution = simulate(QUARANTINE.replace(T=T, L=L, q=q), 40)
     assert_allclose(sum(solution[name] for name in "SQIR"), 1 - 0.09 * np.exp(-solution.t / 80), 1e-9)
     assert (solution["I"] > 0).all()
+
+
+def test_a_stiff_state_passes_through_zero_while_it_follows_a_delay():
+    model = equations(lambda x, y: (1e5 * (delay(y, Gamma(2.5, 1)) - x), cos(t)), {"x": 0, "y": sin(t)})
+    solution = simulate(model, 50, rtol=1e-10)
+    truth = (np.exp(1j * solution.t) * (1 + 1j) ** -2.5 / (1 + 1e-5j)).imag
+    assert_allclose(solution["x"][1:], truth[1:], rtol=0, atol=1e-9)
+
+
+def test_a_lag_far_beyond_the_run_does_not_blur_its_breaks():
+    model = equations(lambda x: cepi.where((t > 0.001) & (t < 0.002), delay(x, 1e12), 0), 1)
+    assert simulate(model, [0, 0.01])["x"][-1] == pytest.approx(1.001, rel=1e-12)

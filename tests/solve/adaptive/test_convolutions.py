@@ -121,3 +121,9 @@ def test_a_history_that_cancels_to_zero():
 
     truth = convolution(lambda s: math.exp(-s), [0, 3], signal, 0)
     assert simulate(model, [0, 1], rtol=1e-11)["V"][0] == pytest.approx(truth, rel=1e-9)
+
+
+def test_a_weight_at_the_tightest_tolerance():
+    model = equations(lambda x: 0, 3)
+    model.define(U=delay(model["x"], LogNormal(1.6, 0.3)))
+    assert_allclose(simulate(model, [0, 5, 1000], rtol=1e-14)["U"], 3, 1e-12)

@@ -119,3 +119,8 @@ def test_a_pulse_echoes_through_a_lag():
     model.pulse(None, model["x"], 1, at=0.25)
     with pytest.warns(cepi.CepiWarning, match="x goes negative at t = 2.25"):
         assert_allclose(simulate(model, [0, 1.25, 2.25, 3.25])["x"], [0, 1, 0, -0.5], atol=1e-12)
+
+
+def test_every_window_of_many_periods_is_found():
+    model = equations(lambda x: where(cepi.sin(2 * math.pi * t) > 0.99, 1, 0), 0)
+    assert simulate(model, [0, 20000])["x"][-1] == pytest.approx(20000 * math.acos(0.99) / math.pi, rel=1e-8)
