@@ -46,8 +46,10 @@ cdef void note_crossing(Run* run, Py_ssize_t state, double h) noexcept nogil:
     """Remember the size of a state that is about to reach zero. In a trough the slope soon changes, which ends this."""
     cdef const double* last = record(&run.history, run.history.trial - 1)
     cdef const double* piece = last + HEAD + TERMS * state
-    cdef double slope = run.slopes[state]
-    if run.tolerance.swing[state] == 0 and fabs(run.stages[state]) < 30 * h * fabs(slope):
+    cdef double slope = run.slopes[state], near = 30 * h * fabs(run.slopes[state])
+    if run.tolerance.noisy:
+        near = larger(near, 1e-3 * run.signs.peak[state])
+    if run.tolerance.swing[state] == 0 and fabs(run.stages[state]) < near:
         run.tolerance.swing[state] = fabs(run.stages[state])
         if run.smooth and is_alike(piece[1] * last[PACE], slope):
             run.tolerance.swing[state] = larger(fabs(piece[0]), fabs(run.stages[state]))

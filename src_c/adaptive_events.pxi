@@ -92,6 +92,8 @@ cdef double lowest_point(const double* samples, Py_ssize_t stride) noexcept nogi
         curvature = 2 * piece[2] + best * (6 * piece[3] + best * 12 * piece[4])
         if curvature > 0:
             best = smaller(larger(best - slope_at(piece, best) / curvature, 0), 1)
+    if best < 0.1 and samples[0] <= 1e-9 * most:
+        return -1   # Leaving a level along its tangent, the dense output may seem to turn back.
     return best if 0 < best < 1 and value_at(piece, best) < least - 1e-9 * most else -1
 
 

@@ -124,3 +124,13 @@ def test_a_pulse_echoes_through_a_lag():
 def test_every_window_of_many_periods_is_found():
     model = equations(lambda x: where(cepi.sin(2 * math.pi * t) > 0.99, 1, 0), 0)
     assert simulate(model, [0, 20000])["x"][-1] == pytest.approx(20000 * math.acos(0.99) / math.pi, rel=1e-8)
+
+
+@methods
+def test_sliding_ends_cleanly_at_every_tolerance(method):
+    model = lockdown()
+    final = brentq(lambda S: S - math.log(S) / 4 - (0.3 - math.log(0.25) / 4), 1e-3, 0.25, xtol=1e-15)
+    for rtol in np.geomspace(1e-13, 1e-3, 41):
+        solution = simulate(model, [0, 1000], method=method, rtol=rtol)
+        assert solution["S"][-1] == pytest.approx(final, rel=rtol + 1e-12, abs=0)
+        assert solution.stats["events"] < 10
