@@ -61,7 +61,7 @@ def _past_steps(request: Request, index: int, weight_breaks: Array) -> tuple[Arr
     depths, shares = _depths(request, index, weight_breaks)
     edges = np.unique(start - depths)
     nodes, to_legendre = _projection()
-    left, right, before, peak = edges[:-1], edges[1:], np.inf, 0.0
+    left, right, before, peak = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf), 0.0
     done = [np.array([[edges[-1], 0, 0, 0, 0]] if edges[-1] < start else []).reshape(-1, 5)]  # It is never read.
     for halvings in itertools.count():
         if not left.size:
