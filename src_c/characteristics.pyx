@@ -110,7 +110,8 @@ cdef int find_step(Run* run, Pace* pace, double step) except -1 nogil:
     while True:
         run.step = planned = plan(run, step)
         if planned < step:
-            pace.depth, pace.flip, step = 2, -1, planned
+            # A kink arrives at the end of a zone. There are many such, so the lags pass each on only twice.
+            pace.depth, pace.flip, step = max(run.deepest_mark - 1, 2), -1, planned
         forced = step <= run.shortest
         failure = iterate(run)
         if run.needed_past < 0 and failure == 0:
