@@ -242,8 +242,12 @@ def product(factors: Iterable[Node]) -> Node:
     return result
 
 
-def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
-    """Every node under the roots, each after its arguments. The search does not look below a node that stops it."""
+def ordered(
+    roots: Iterable[Node],
+    stop: Callable[[Node], bool] | None = None,
+    parts: Callable[[Node], tuple[Node, ...]] | None = None,
+) -> list[Node]:
+    """Every node under the roots, each after its arguments, or its `parts`. Nothing is sought below a `stop`."""
     seen: set[Node] = set()
     order: list[Node] = []
     stack = [(root, False) for root in reversed(list(roots))]
@@ -255,7 +259,7 @@ def ordered(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -
             seen.add(node)
             stack.append((node, True))
             if stop is None or not stop(node):
-                stack.extend((argument, False) for argument in reversed(node.args))
+                stack.extend((argument, False) for argument in reversed(parts(node) if parts else node.args))
     return order
 
 

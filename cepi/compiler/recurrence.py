@@ -120,19 +120,7 @@ class Recurrence:
 
     def ordered(self, roots: Iterable[Node], stop: frozenset[Node] = frozenset()) -> list[Node]:
         """As `graph.ordered`, but through definitions too, except those of the leaves in `stop`."""
-        seen: set[Node] = set()
-        order: list[Node] = []
-        stack = [(root, False) for root in reversed(list(roots))]
-        while stack:
-            node, finished = stack.pop()
-            if finished:
-                order.append(node)
-            elif node not in seen:
-                seen.add(node)
-                stack.append((node, True))
-                if node not in stop:
-                    stack.extend((part, False) for part in reversed(self.parts(node)))
-        return order
+        return graph.ordered(roots, stop.__contains__, self.parts)
 
     def _define(self, definition: Definition, depends: int) -> Node:
         if definition not in self._leaves:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from cepi.errors import import_extra, warn
 from cepi.language.model import Model
-from cepi.plot.tables import html_table
 from cepi.solve.sweep.harvest import Notes
 from cepi.solve.sweep.members import Members, label
 
@@ -129,6 +128,8 @@ class Labelled:
             if array.dtype.kind in "biuf" and array.size:
                 ends = [float(extreme.reduce(array, axis=None)) for extreme in (np.fmin, np.fmax)]
             rows.append((title, array.shape, *ends))
+        from cepi.plot.tables import html_table
+
         return html_table(self._caption(), ("name", "shape", "lowest", "highest"), rows)
 
 
