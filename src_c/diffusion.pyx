@@ -1,6 +1,6 @@
 """The time loop of reaction-diffusion models: stabilised or implicit steps under error control, or Euler's."""
 
-from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Realloc
 from cpython.pythread cimport (
     WAIT_LOCK,
     PyThread_acquire_lock,
@@ -9,8 +9,8 @@ from cpython.pythread cimport (
     PyThread_release_lock,
 )
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, cbrt, ceil, fabs, pow, sqrt
-from libc.string cimport memcpy
+from libc.math cimport INFINITY, cbrt, ceil, fabs, floor, pow, sqrt
+from libc.string cimport memcpy, memmove, memset
 
 from cepi._kernels.envelope cimport LARGEST, MEASURES, SMALLEST, Field, error_share
 from cepi._kernels.tridiagonal cimport MOST_BLOCK, Line
@@ -44,9 +44,11 @@ cdef enum:
     RUNGS = 64
     SHORT_TRIAL = 8
     LONG_TRIAL = 24
+    MOST_SWEEPS = 4
     FIRST_PATIENCE = 20  # Steps before the other family gets a trial.
 
 cdef double SAFETY = 0.87
+cdef double UNSETTLED = 8  # The error of a step whose reads do not settle. It about halves the step.
 cdef double CACHE_DOUBLES = 25000
 
 
@@ -61,15 +63,21 @@ cdef inline double* address(array) except? NULL:
     return <double*><size_t>array.ctypes.data
 
 
+include "diffusion_track.pxi"
+include "diffusion_memory.pxi"
+include "diffusion_pieces.pxi"
+include "diffusion_levels.pxi"
+
+
 cdef class Stepper:
     """The state of one run. cepi/solve/diffusion/ owns the arrays and documents their layout."""
 
     cdef public double t, h, rtol, atol, diffusion_radius, longest
     cdef public double overhead  # What a step costs beyond its stages, in stages.
-    cdef public object memory
     cdef readonly double reaction_radius, taken, underflow_time
     cdef readonly Py_ssize_t steps, rejected, evaluations, written, culprit, underflowed, stiff_steps
     cdef Grid grid
+    cdef Memory memory
     cdef Line line
     cdef bint implicit
     cdef Job* jobs
@@ -158,10 +166,9 @@ cdef class Stepper:
         """Let a field's error be as large as its tolerance at any other place, times these factors for each cell."""
         self.fields[field].decay[0], self.fields[field].decay[1] = by_row, pow(by_cell, <double>PATCH)
 
-    def sweep(self):
-        """Compute the step under way. `memory.attempt` calls this once it has filled in the reads."""
-        with nogil:
-            self.run_passes()
+    def attach(self, Memory memory not None):
+        """Let that supply the reads. It must not be used once this stepper is gone."""
+        self.memory, memory.grid = memory, &self.grid
 
     def begin(self, double earliest, double latest):
         """Start a stretch without breaks, in which the rates are evaluated only between those two times."""
@@ -272,13 +279,19 @@ cdef class Stepper:
             self.rival_cost, self.rival_step = cost, h
 
     cdef double attempt(self, double h) except -1 nogil:
-        """Compute a step, and return the error that its reads add."""
+        """Compute a step, and return the error that its reads add.
+
+        Where a delay reaches into the step itself, the step is repeated until its reads agree with its result.
+        """
+        cdef int _sweep
         self.grid.t, self.grid.h = self.t, h
-        if self.memory is None:
+        if self.memory is None or not self.memory.prepare(self.steps):
+            return self.run_passes()
+        for _sweep in range(MOST_SWEEPS):
             self.run_passes()
-            return 0
-        with gil:
-            return self.memory.attempt(self.t, h)
+            if not self.memory.revise():
+                return 0
+        return UNSETTLED
 
     cdef int run_passes(self) except -1 nogil:
         cdef Grid* grid = &self.grid
@@ -288,6 +301,9 @@ cdef class Stepper:
         cdef Py_ssize_t size = grid.fields * grid.stride
         cdef Py_ssize_t depth = min(max(<Py_ssize_t>(CACHE_DOUBLES / size), 3), max(grid.rows // self.threads // 2, 1))
         cdef double done = (self.t - self.times[0]) / (self.times[self.outputs - 1] - self.times[0])
+        if self.memory is not None:
+            self.watch.work += self.memory.work
+            self.memory.work = 0
         while first < last:
             while end < last and end.level < first.level + depth:
                 end += 1
@@ -321,13 +337,20 @@ cdef class Stepper:
 
     cdef int accept(self, double t, bint cubic) except -1 nogil:
         cdef Grid* grid = &self.grid
-        while self.written < self.outputs and self.times[self.written] <= t:
-            self.write((self.times[self.written] - self.t) / (t - self.t), cubic)
-            self.written += 1
-            check(&self.watch, grid.rows * grid.fields * grid.stride, <double>self.written / self.outputs)
+        cdef double share
+        cdef Py_ssize_t work
         if self.memory is not None:
-            with gil:
-                self.memory.accept(self.t, t)
+            self.memory.accept(t, self.steps, self.written < self.outputs and self.times[self.written] <= t)
+        while self.written < self.outputs and self.times[self.written] <= t:
+            share, work = (self.times[self.written] - self.t) / (t - self.t), grid.rows * grid.fields * grid.stride
+            self.write(share, cubic)
+            if self.memory is not None and self.memory.records:
+                self.memory.record(self.times[self.written], share, self.written)
+                work, self.memory.work = work + self.memory.work, 0
+            self.written += 1
+            check(&self.watch, work, <double>self.written / self.outputs)
+        if self.memory is not None:
+            self.memory.forget(t)
         grid.buffers[OLD], grid.buffers[NEW] = grid.buffers[NEW], grid.buffers[OLD]
         self.t, self.taken = t, grid.h
         self.steps += 1

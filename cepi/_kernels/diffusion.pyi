@@ -4,6 +4,53 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+_Array = NDArray[np.float64]
+
+class Memory:
+    def __init__(
+        self,
+        fields: int,
+        reads: int,
+        cells: int,
+        coefficients: _Array,
+        least_lag: float,
+        zeros: Callable[[int, int], _Array],
+        reserve: Callable[[int, int], None],
+        refuse_lag: Callable[[int, float, float], None],
+    ) -> None: ...
+    def add_track(self, start: float, order: int, window: float, field: int, slope: bool) -> int: ...
+    def extend(self, number: int, stops: Sequence[float], terms: _Array) -> None: ...
+    def add_read(
+        self,
+        index: int,
+        line: int,
+        track: int,
+        record: _Array | None,
+        formula: int,
+        history: int,
+        lag: float,
+        by_cell: bool,
+    ) -> None: ...
+    def now(self, t: float, steps: int, out: _Array) -> None: ...
+
+class Pieces(Memory):
+    def start(
+        self,
+        t: float,
+        shortest: float,
+        blur: float,
+        tolerances: tuple[float, float, float],
+        nodes: _Array,
+        to_terms: _Array,
+        forecast_nodes: _Array,
+        to_series: _Array,
+    ) -> None: ...
+    def set_weight(self, edges: _Array, series: _Array, rule: _Array) -> None: ...
+
+class Levels(Memory):
+    def start(self, t: float, dt: float) -> None: ...
+    def set_taps(self, first: int, taps: _Array, lines: _Array) -> None: ...
+
 class Stepper:
     t: float
     h: float
@@ -12,7 +59,6 @@ class Stepper:
     diffusion_radius: float
     longest: float
     overhead: float
-    memory: Any
     reaction_radius: float
     taken: float
     steps: int
@@ -44,7 +90,7 @@ class Stepper:
     def place(self, role: int) -> int: ...
     def guard(self, field: int, guarded: bool) -> None: ...
     def set_decay(self, field: int, by_row: float, by_cell: float) -> None: ...
-    def sweep(self) -> None: ...
+    def attach(self, memory: Memory) -> None: ...
     def begin(self, earliest: float, latest: float) -> None: ...
     def advance(self, stop: float, most_steps: int) -> int: ...
     def march(self, last_step: int) -> int: ...

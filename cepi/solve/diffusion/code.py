@@ -13,9 +13,11 @@ from cepi.compiler import graph
 from cepi.compiler.derivatives import derivative, jacobian
 from cepi.compiler.emit import Function, Module, Program, Scope
 from cepi.compiler.evaluate import Tape
-from cepi.compiler.form import NormalForm
+from cepi.compiler.form import Lagged, NormalForm
 from cepi.compiler.graph import ZERO, Node
 from cepi.compiler.machine import Variant
+from cepi.solve.diffusion.stops import used_reads
+from cepi.solve.past import in_the_past
 
 MARGIN, PATCH = 8, 16  # As in src_c/wavefront.pxd.
 READ_TERMS = 5
@@ -34,6 +36,7 @@ class Code(NamedTuple):
     lines: int
     rooted: list[tuple[int, Node]]  # Each field of which a rate takes a power, and whether that is a fractional one.
     implicit: bool  # Whether it has the function "linearise".
+    delay_coefficients: Tape  # The lines of data for the formulas of src_c/diffusion_memory.pxi.
 
 
 def compiled(form: NormalForm, variant: Variant) -> Code:
@@ -106,17 +109,17 @@ def _outermost(roots: Iterable[Node], wanted: Callable[[Node], bool]) -> list[No
     return [node for node in graph.ordered(roots, wanted) if wanted(node)]
 
 
+def _is_coefficient(node: Node) -> bool:
+    return node.depends | graph.NUMBERS == graph.SPACE | graph.NUMBERS and node.op not in graph.CONDITIONS
+
+
 class _Writer:
     def __init__(self, form: NormalForm, variant: Variant) -> None:
         self.form, self.width = form, variant.width
         self.axes = len(form.description.domain)
         self.module = Module(len(form.number_symbols) + self.axes, variant)
-
-        def is_coefficient(node: Node) -> bool:
-            return node.depends | graph.NUMBERS == graph.SPACE | graph.NUMBERS and node.op not in graph.CONDITIONS
-
         rates, self.rooted = _with_safe_roots(form)
-        self.coefficients = _outermost(rates, is_coefficient)
+        self.coefficients = _outermost(rates, _is_coefficient)
         replacements = {node: graph.leaf("data", line) for line, node in enumerate(self.coefficients)}
         self.lines = len(self.coefficients)
         varying = [field for field, node in enumerate(form.diffusivities) if not node.is_constant]
@@ -140,8 +143,29 @@ class _Writer:
         self.survey()
         if implicit := self.axes == 1 and len(self.rates) <= _MOST_BLOCK:
             self.linearise()
-        program = self.module.compile()
-        return Code(program, Tape(self.coefficients), self.faces, self.reads, self.lines, self.rooted, implicit)
+        delay_coefficients = self.delays()
+        program, coefficients = self.module.compile(), Tape(self.coefficients)
+        return Code(
+            program, coefficients, self.faces, self.reads, self.lines, self.rooted, implicit, delay_coefficients
+        )
+
+    def delays(self) -> Tape:
+        """Write each read's signal or varying lag, and each lagged history. Return their coefficients."""
+        formulas = {}
+        for index in self.form.derived(used_reads):
+            read = self.form.reads[index]
+            if not isinstance(read, Lagged):
+                formulas[f"formula{index}"] = read.inputs[0]
+                continue
+            history = self.form.derived(in_the_past, read.signal)
+            (formulas[f"history{index}"],) = graph.substitute([history], {graph.time: graph.state(0)})
+            if not read.lag.is_constant:
+                formulas[f"formula{index}"] = read.lag
+        coefficients = _outermost(formulas.values(), _is_coefficient)
+        lines = {node: graph.leaf("data", line) for line, node in enumerate(coefficients)}
+        for name, node in zip(formulas, graph.substitute(list(formulas.values()), lines), strict=True):
+            self.for_each_cell(self.function(name, "row read data out", ""), {graph.leaf("out", 0): node})
+        return Tape(coefficients)
 
     def spreading(self, field: int) -> Node:
         """The net flux into a cell. Differences come first, so that what one cell loses the next gains exactly."""

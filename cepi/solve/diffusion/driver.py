@@ -16,6 +16,7 @@ from cepi.compiler.mesh import Array, Mesh, tape_of
 from cepi.errors import SolverError
 from cepi.solve.diffusion import resolution, schemes, stops
 from cepi.solve.diffusion.code import Code
+from cepi.solve.diffusion.memory import Delays
 from cepi.solve.diffusion.schemes import NEW, OLD
 from cepi.solve.diffusion.workspace import Workspace, doubles_needed
 from cepi.solve.limits import MOST_UPDATES, require_memory, require_steps
@@ -30,7 +31,7 @@ _VALUES_PER_THREAD = 16_000  # With fewer, waking a thread costs more than it sa
 _ROWS_PER_THREAD = 16
 _STEPS_BETWEEN_REVIEWS = (16, 256)
 _SHARE_WITH_DELAYS = 0.3  # Of the tolerance. The rest is for the interpolation of the past.
-_STAGES_FOR_DELAYS, _VALUES_FOR_DELAYS = 30, 4e5  # What consulting the past costs in a step: by cell, and in all.
+_STAGES_FOR_DELAYS = 30  # What consulting the past costs in a step.
 _PATIENT_STEPS = 50_000  # Before the pace of a run is judged.
 
 
@@ -43,7 +44,7 @@ class Run:
 
     def __init__(self, request: Request, code: Code, shape: tuple[int, ...], may_refine: bool) -> None:
         form, times, count = request.form, request.times, len(request.form.states)
-        self.request, self.form, self.may_refine = request, form, may_refine
+        self.request, self.form, self.code, self.may_refine = request, form, code, may_refine
         require_memory(
             math.prod(shape) * len(times) * (count + len(form.outputs)) + doubles_needed(shape, count, code),
             f"a grid of {' x '.join(map(str, shape))} cells with {len(times)} outputs",
@@ -83,7 +84,7 @@ class Run:
             stepper.guard(field, True)
         self.fronts = resolution.Fronts(request, mesh, diffusivities)
         self.pulses = stops.pulses(request)
-        self.memory: Any = None
+        self.memory: Delays | None = None
         self.underflow_reported = False
         self.coarse: tuple[resolution.Coarseness, float] | None = None
 
@@ -107,8 +108,6 @@ class Run:
             except SolverError as error:
                 error.solution = self.solution()
                 raise
-            finally:
-                self.stepper.memory = None  # It points back at the stepper.
         self.review()
         resolution.warn_if_unseen(self.request, self.mesh, self.out[:, 0])
         if self.coarse:
@@ -139,17 +138,17 @@ class Run:
         timed = any(rate.depends & graph.TIME for rate in self.form.rates.states)
         stepper.longest = request.dt or (span / 50 if timed else span)
         if self.form.derived(stops.used_reads):
-            from cepi.solve.diffusion.memory import Memory
+            from cepi.solve.diffusion.pieces import AdaptiveDelays
 
-            stepper.memory = self.memory = Memory(request, self.mesh, self.work, stepper, self.defined)
-            stepper.overhead += _STAGES_FOR_DELAYS + _VALUES_FOR_DELAYS / self.out[:, 0].size
+            self.memory = AdaptiveDelays(request, self.code, self.mesh, stepper)
+            stepper.overhead += _STAGES_FOR_DELAYS
         self.pulse(stepper.t)
         reviewed, (pause, longest_pause) = 0, _STEPS_BETWEEN_REVIEWS
         for number, stop in enumerate(stops.stops(request, [time for time, _ in self.pulses])):
             if 0 < number < 20:
                 self.review()
             margin = min(near, (stop - stepper.t) / 2)
-            self.begin(stepper.t + margin, stop - margin)
+            stepper.begin(stepper.t + margin, stop - margin)
             while stepper.t < stop:
                 self.heed(stepper.advance(stop, reviewed + pause - stepper.steps))
                 if stepper.steps >= reviewed + pause:
@@ -158,17 +157,12 @@ class Run:
                     self.check_pace()
             self.pulse(stop)
 
-    def begin(self, earliest: float, latest: float) -> None:
-        if self.memory:
-            self.memory.begin(earliest, latest)
-        self.stepper.begin(earliest, latest)
-
     def pulse(self, until: float) -> None:
         """Apply the pulses that are due, and bring an output at this instant up to date."""
         stepper, t = self.stepper, self.stepper.t
         while self.pulses and self.pulses[0][0] <= until:
             jump = self.form.jumps[self.pulses.pop(0)[1]]
-            reads = self.memory.now(t, self.fields) if self.memory else {}
+            reads = self.memory.now() if self.memory else {}
             change = self.mesh.values(jump.changes.states, time=t, state=self.fields, read=reads)
             if not np.isfinite(change).all():
                 raise SolverError(f"{jump.label} is NaN or infinite at t = {t:.6g}. Check its amount.")
@@ -180,7 +174,7 @@ class Run:
         if abs(self.request.times[last] - t) <= stops.blur(self.request):
             self.out[:, last] = self.fields
             if self.memory:
-                self.memory.define_now(last, self.fields)
+                self.memory.record_now(last)
 
     def heed(self, status: int) -> None:
         stepper = self.stepper
@@ -197,7 +191,7 @@ class Run:
     def failure(self, name: str, status: int) -> str:
         field = self.fields[self.stepper.culprit]
         if status == NOT_FINITE:
-            t, reads = self.stepper.t, self.memory.now(self.stepper.t, self.fields) if self.memory else {}
+            t, reads = self.stepper.t, self.memory.now() if self.memory else {}
             finite = np.isfinite(self.mesh.values(self.form.rates.states, time=t, state=self.fields, read=reads))
             place = "" if finite.all() else f", at {self.mesh.place(finite.all(axis=0).argmin())}"
             return (
@@ -252,13 +246,15 @@ class Run:
     def solution(self) -> Solution:
         stepper, form, mesh = self.stepper, self.form, self.mesh
         times = self.request.times[: stepper.written]
-        if form.outputs and not (self.memory and self.memory.defines):
+        if form.outputs:
+            records = self.memory.records if self.memory else {}
             tape, each = form.derived(tape_of, tuple(form.outputs.values())), max(2**16 // mesh.size, 1)
             for first in range(0, len(times), each):
                 part = slice(first, min(first + each, len(times)))
                 at = times[part].reshape(-1, *[1] * len(mesh.shape))
+                reads = {index: record[part] for index, record in records.items()}
                 for target, value in zip(
-                    self.defined, tape(**mesh.inputs, time=at, state=self.out[:, part]), strict=True
+                    self.defined, tape(**mesh.inputs, time=at, state=self.out[:, part], read=reads), strict=True
                 ):
                     target[part] = value
         own = len(form.description.of_kind("compartment"))  # The rest stand for delays.

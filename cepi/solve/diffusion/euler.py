@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from cepi.errors import ModelError
-from cepi.solve.diffusion import schemes
+from cepi.solve.diffusion import schemes, stops
 from cepi.solve.diffusion.code import Code
 from cepi.solve.diffusion.driver import Run
-from cepi.solve.diffusion.levels import Levels
+from cepi.solve.diffusion.levels import EulerDelays
 from cepi.solve.euler import required_steps
 from cepi.solve.grid.axes import in_steps
 from cepi.solve.limits import require_steps
@@ -25,11 +25,11 @@ class EulerRun(Run):
         stepper.h = dt = self.checked_step()
         require_steps((end - start) / dt, self.mesh.size, "Use a larger dt, a shorter run or fewer cells.")
         last = math.ceil(in_steps(end - start, dt))
-        if self.form.reads:
-            stepper.memory = self.memory = Levels(request, self.mesh, self.work, stepper, self.defined)
+        if self.form.derived(stops.used_reads):
+            self.memory = EulerDelays(request, self.code, self.mesh, stepper)
         self.pulses = [(math.ceil(in_steps(time - start, dt)), index) for time, index in self.pulses]
         self.pulse(0)
-        self.begin(-math.inf, math.inf)
+        stepper.begin(-math.inf, math.inf)
         for level in sorted({int(level) for level, _ in self.pulses} | {last * k // 8 for k in range(1, 9)}):
             while stepper.steps < level:
                 self.heed(stepper.march(level))

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from cepi.compiler.mesh import Array, Mesh
-from cepi.solve.diffusion.code import MARGIN, PATCH, READ_TERMS, Code
+from cepi.solve.diffusion.code import MARGIN, PATCH, Code
 from cepi.solve.diffusion.schemes import BUFFERS, IMPLICIT_BUFFERS
 from cepi.solve.grid.axes import aligned_zeros
 
@@ -32,7 +32,7 @@ class Workspace:
     """The buffers of the stages, and the data that cepi/solve/diffusion/code.py describes."""
 
     def __init__(self, mesh: Mesh, code: Code, diffusivities: Array) -> None:
-        self._mesh, self._code, self._fields = mesh, code, len(diffusivities)
+        self._mesh, self._fields = mesh, len(diffusivities)
         self.rows, self._stride = _layout(mesh.shape)
         size = self.rows * (MARGIN + self._fields * self._stride)
         count = IMPLICIT_BUFFERS if code.implicit else BUFFERS
@@ -58,10 +58,6 @@ class Workspace:
         lines = self._lines(self.buffers[buffer])
         self._fill(lines, values)
         self.buffers[buffer][:, MARGIN - 1 : -1 : self._stride] = lines[:, :, 0]
-
-    def set_read(self, index: int, terms: Array) -> None:
-        first = self._code.reads[index]
-        self._fill(self.data[:, first : first + READ_TERMS], terms)
 
     def _lines(self, buffer: Array) -> Array:
         return buffer[:, MARGIN:].reshape(self.rows, self._fields, self._stride)

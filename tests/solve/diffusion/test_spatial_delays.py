@@ -1,3 +1,6 @@
+import cProfile
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.special import lambertw
@@ -146,3 +149,37 @@ def test_a_long_memory_of_many_steps_agrees_with_the_solver_without_space(weight
         m.equation(u, 0.7 * u * (1 - delay(u, weight)))
         results.append(cepi.simulate(m, [0, 5, 12], history={"u": 0.1}, **options)["u"])
     assert results[1][:, 0] == pytest.approx(results[0], rel=3e-8)
+
+
+@pytest.mark.parametrize("method", ["explicit", "euler"])
+@pytest.mark.parametrize(
+    "by",
+    [lambda u: 1.3, lambda u: 1 + cos(t) / 2, lambda u: 1 + u**2, lambda u: cepi.Gamma(2.5, 1)],
+    ids=["constant", "timed", "by state", "distributed"],
+)
+def test_more_steps_need_no_more_python(by, method):
+    model = field(1 + 0.1 * cos(PI * x + t), lambda u: 0.5 - 0.5 * delay(u, by(u)), 0.02)
+
+    def count(dt):
+        profile = cProfile.Profile()
+        solution = profile.runcall(cepi.simulate, model, 4, cells=8, method=method, dt=dt)
+        return solution.stats["steps"], sum(entry.callcount for entry in profile.getstats())
+
+    count(0.02)
+    (few, calls), (many, more_calls) = count(0.02), count(0.002)
+    assert many > few + 1500
+    assert more_calls - calls < 3 * (many - few)  # The grid is reviewed every 256 steps, in some hundred calls.
+
+
+@pytest.mark.parametrize("method", ["explicit", "euler"])
+@pytest.mark.parametrize("by", [0.1, cepi.Uniform(0, 0.1)], ids=str)
+def test_only_the_window_is_kept(by, method):
+    model = field(1 + 0.1 * cos(PI * x), lambda u: 0.5 - 0.5 * delay(u, by), 1e-4)
+    cepi.simulate(model, 1, cells=256, method=method, dt=0.01)
+    tracemalloc.start()
+    try:
+        cepi.simulate(model, [0, 50], cells=256, method=method, dt=0.01)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 0.2 * 5000 * 256 * 8
