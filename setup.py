@@ -17,7 +17,15 @@ VARIANT_FLAGS = {
     "avx2": ["/arch:AVX2"] if MSVC else ["-mavx2", "-mfma"],
     "avx512": ["/arch:AVX512"] if MSVC else ["-mavx512f", "-mavx512dq", "-mfma", "-mprefer-vector-width=512"],
 }
-CHECKED = os.environ.get("CEPI_BOUNDS_CHECK") == "1"
+# The other builds are for the tests. CEPI_BUILD names one.
+BUILD = os.environ.get("CEPI_BUILD", "release")
+BUILD_FLAGS = {
+    "release": ["-O3", "-g0"],
+    "checked": ["-O1", "-g0"],
+    "asan": ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"],
+}
+# Cython's support for memoryviews is compiled once, into this module, and not into each kernel.
+SHARED = "cepi._kernels.cython_support"
 
 
 def declarations() -> str:
@@ -33,33 +41,35 @@ def declarations() -> str:
     return str(root)
 
 
+def extension(name: str, sources: list[str], flags: list[str]) -> Extension:
+    return Extension(
+        name,
+        sources,
+        include_dirs=[str(SOURCES)],
+        depends=[header.as_posix() for header in SOURCES.glob("*.h")],
+        extra_compile_args=(["/O2"] if MSVC else [*BUILD_FLAGS[BUILD], "-fno-math-errno"]) + flags,
+    )
+
+
 def extensions() -> list[Extension]:
-    found = []
+    found = [extension(SHARED, [], [])]
     for source in sorted(SOURCES.glob("*.pyx")):
-        variant = VARIANT_FLAGS.get(source.stem.rpartition("_")[2], [])
-        if variant and not X86:
-            continue
-        found.append(
-            Extension(
-                f"cepi._kernels.{source.stem}",
-                [source.as_posix()],
-                include_dirs=[str(SOURCES)],
-                depends=[header.as_posix() for header in SOURCES.glob("*.h")],
-                extra_compile_args=(["/O2"] if MSVC else ["-O3", "-g0", "-fno-math-errno"]) + variant,
-            )
-        )
+        flags = VARIANT_FLAGS.get(source.stem.rpartition("_")[2], [])
+        if X86 or not flags:
+            found.append(extension(f"cepi._kernels.{source.stem}", [source.as_posix()], flags))
     return found
 
 
 setup(
     ext_modules=cythonize(
         extensions(),
-        build_dir="build/checked" if CHECKED else "build/generated",
+        build_dir=f"build/generated/{BUILD}",
         include_path=[declarations()],
+        shared_utility_qualified_name=SHARED,
         compiler_directives={
             "language_level": 3,
-            "boundscheck": CHECKED,
-            "initializedcheck": CHECKED,
+            "boundscheck": BUILD == "checked",
+            "initializedcheck": BUILD == "checked",
             "wraparound": False,
             "cdivision": True,
             "auto_pickle": False,
