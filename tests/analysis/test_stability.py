@@ -126,7 +126,6 @@ def test_a_distributed_lag_in_three_dimensions():
         (Distribution(cepi.Table([0, 1, 2], [0, 1, 0])(lag)), lambda z: (np.expm1(-z) / z) ** 2, 6),
         (Distribution(exp(-8 * (lag - 50) ** 2), 0, 100), lambda z: (np.pi / 8) ** 0.5 * np.exp(z**2 / 32 - 50 * z), 6),
     ],
-    ids=str,
 )
 def test_weights_with_known_transforms(weight, transform, count):
     roots = at_zero(scalar(lambda x: -delay(x, weight) - 0.1 * x)).roots
