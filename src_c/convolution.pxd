@@ -32,6 +32,8 @@ cdef struct Piece:
     const double* weights  # Oldest first, so that they lie like the values.
     double* values
     Py_ssize_t head, capacity
+    double ahead[HEAD]     # The sums of the next levels, as far as `wait` lets them be known.
+    Py_ssize_t used, known
     const double* forcing  # What the time before the start adds, level by level.
     Py_ssize_t forced
     double ratio, power, running
@@ -49,40 +51,17 @@ cdef class Memory:
     cdef double* zeros(self, Py_ssize_t size) except NULL
     cdef int partition(self, Piece* piece, const double[::1] weights) except -1
 
-cdef void make_room(Piece* piece) noexcept nogil
-cdef void close_window(Piece* piece, const double* newest) noexcept nogil
-cdef double partitioned_sum(Piece* piece, const double* newest) noexcept nogil
+cdef void look_ahead(Piece* piece) noexcept nogil
 
 
 cdef inline void convolve_level(Piece* pieces, Py_ssize_t count, double* frame) noexcept nogil:
-    cdef Py_ssize_t index, j
+    cdef Py_ssize_t index
     cdef Piece* piece
-    cdef const double* newest
-    cdef double total
     for index in range(count):
         piece = pieces + index
-        if piece.head == piece.capacity:
-            make_room(piece)
         piece.values[piece.head] = frame[piece.source]
-        newest = piece.values + piece.head - piece.wait
         piece.head += 1
-        total = piece.forcing[piece.taken] if piece.taken < piece.forced else 0.0
-        if piece.kind == WINDOW:
-            if piece.place == piece.count:
-                close_window(piece, newest)
-            piece.running = piece.ratio * piece.running + newest[0]
-            piece.power *= piece.ratio
-            total += piece.weights[piece.count - 1] * piece.running + piece.power * piece.leftovers[piece.place]
-            piece.place += 1
-        elif piece.kind == FEW:
-            for j in range(piece.count):
-                total += piece.weights[j] * newest[j + 1 - piece.count]
-        elif piece.kind == RECURSIVE:
-            total += piece.ratio * piece.running + piece.weights[0] * newest[0]
-            piece.running = total
-        elif piece.kind == DIRECT:
-            total += piece.vectors.dot(piece.weights, newest + 1 - piece.count, piece.count)
-        else:
-            total += partitioned_sum(piece, newest)
-        piece.taken += 1
-        frame[piece.target] += total
+        if piece.used == piece.known:
+            look_ahead(piece)
+        frame[piece.target] += piece.ahead[piece.used]
+        piece.used += 1

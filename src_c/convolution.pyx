@@ -14,6 +14,7 @@ from cepi._kernels.watch cimport Watch, check, start_watch
 cdef enum:
     MOST_FEW = 6
     MOST_DIRECT = 256
+    FEWEST_SLID = 16  # Levels that pay for a vector across them.
     GROWTH = 16      # From one tier's block to the next.
     MOST_PARTS = 40  # In the last tier.
     SLACK = 1024     # Levels between moves of a short history.
@@ -76,7 +77,7 @@ cdef class Memory:
             piece.weights, piece.forcing, piece.forced = start_of(backward), start_of(forcing), len(forcing)
             piece.head = piece.wait + piece.count
             piece.capacity = 2 * piece.head + SLACK
-            piece.values = self.zeros(piece.capacity)
+            piece.values = self.zeros(piece.capacity + 2 * HEAD)
             self.work += 5 if piece.kind != PARTITIONED else 50 + piece.count // 100
 
     def __dealloc__(self):
@@ -126,20 +127,68 @@ cdef double norm(const Piece* piece, const double* block, Py_ssize_t n) noexcept
     return size
 
 
-cdef void make_room(Piece* piece) noexcept nogil:
-    cdef Py_ssize_t kept = piece.wait + piece.count
-    memmove(piece.values, piece.values + piece.head - kept, kept * sizeof(double))
-    piece.head = kept
+cdef void look_ahead(Piece* piece) noexcept nogil:
+    """Work out the sums of this level and of as many later ones as are known, up to the end of a block."""
+    cdef Py_ssize_t level, j, kept = piece.wait + piece.count + 1
+    if piece.head >= piece.capacity:
+        memmove(piece.values, piece.values + piece.head - kept, kept * sizeof(double))
+        piece.head = kept
+    cdef const double* newest = piece.values + piece.head - 1 - piece.wait
+    cdef Py_ssize_t count = min(piece.wait + 1, HEAD - (piece.taken & (HEAD - 1)))
+    cdef Py_ssize_t forced = min(count, piece.forced - piece.taken)
+    cdef double* sums = piece.ahead
+    cdef double total
+    if piece.kind == FEW:
+        for level in range(count):
+            total = 0
+            for j in range(piece.count):
+                total += piece.weights[j] * newest[level + j + 1 - piece.count]
+            sums[level] = total
+    elif piece.kind == RECURSIVE:  # Its past decays with the rest.
+        for level in range(count):
+            total = piece.forcing[piece.taken + level] if level < forced else 0.0
+            sums[level] = piece.running = total + piece.ratio * piece.running + piece.weights[0] * newest[level]
+        forced = 0
+    elif piece.kind == WINDOW:
+        window_sums(piece, newest, count)
+    else:
+        newest_sums(piece, newest, piece.count if piece.kind == DIRECT else HEAD, count)
+    for level in range(forced):
+        sums[level] += piece.forcing[piece.taken + level]
+    if piece.kind == PARTITIONED:
+        add_tiers(piece, newest, count)
+    piece.used, piece.known = 0, count
+    piece.taken += count
 
 
-cdef void close_window(Piece* piece, const double* newest) noexcept nogil:
-    cdef const double* window = newest - piece.count
-    cdef double total = 0
-    cdef Py_ssize_t place
-    for place in range(piece.count - 1, -1, -1):
-        piece.leftovers[place] = total
-        total += piece.weights[place] * window[place]
-    piece.place, piece.running, piece.power = 0, 0, 1
+cdef inline void window_sums(Piece* piece, const double* newest, Py_ssize_t count) noexcept nogil:
+    cdef double running = piece.running, power = piece.power, ratio = piece.ratio, total
+    cdef double first = piece.weights[piece.count - 1]
+    cdef Py_ssize_t level, k, place = piece.place
+    for level in range(count):
+        if place == piece.count:
+            total = 0
+            for k in range(piece.count - 1, -1, -1):
+                piece.leftovers[k] = total
+                total += piece.weights[k] * newest[level - piece.count + k]
+            place, running, power = 0, 0, 1
+        if ratio == 1:  # The same, with a shorter chain from level to level.
+            running += newest[level]
+        else:
+            running, power = ratio * running + newest[level], ratio * power
+        piece.ahead[level] = first * running + power * piece.leftovers[place]
+        place += 1
+    piece.running, piece.power, piece.place = running, power, place
+
+
+cdef inline void newest_sums(Piece* piece, const double* newest, Py_ssize_t terms, Py_ssize_t count) noexcept nogil:
+    """The part of each sum with j < terms."""
+    cdef Py_ssize_t level
+    if count >= FEWEST_SLID:
+        piece.vectors.slide(piece.weights + piece.count - terms, newest + 1 - terms, terms, piece.ahead, count)
+    else:
+        for level in range(count):
+            piece.ahead[level] = between(piece, newest + level, 0, terms)
 
 
 cdef void close_block(const Piece* piece, Tier* tier, const double* block) noexcept nogil:
@@ -172,29 +221,33 @@ cdef inline double between(const Piece* piece, const double* newest, Py_ssize_t 
     return piece.vectors.dot(piece.weights + piece.count - high, newest + 1 - high, high - low)
 
 
-cdef double partitioned_sum(Piece* piece, const double* newest) noexcept nogil:
-    cdef double shares[MOST_TIERS]
-    cdef double head = between(piece, newest, 0, HEAD), total = head, doubt = 0
-    cdef Py_ssize_t index, place
+cdef inline void add_tiers(Piece* piece, const double* newest, Py_ssize_t count) noexcept nogil:
+    cdef const double* shares[MOST_TIERS]
+    cdef double totals[HEAD]
+    cdef double doubt = 0
+    cdef Py_ssize_t index, level, place
     cdef Tier* tier
+    for level in range(count):
+        totals[level] = piece.ahead[level]
     for index in range(piece.tier_count):
         tier = piece.tiers + index
         place = piece.taken & (tier.block - 1)
         if place == 0:
             close_block(piece, tier, newest - tier.block)
-        shares[index] = tier.sums[place]
-        total += shares[index]
+        shares[index] = tier.sums + place
         doubt += tier.doubt
-    # The past is exact, so the doubt is weighed against the whole.
-    cdef double whole = fabs(total) + (fabs(piece.forcing[piece.taken]) if piece.taken < piece.forced else 0.0)
-    if whole >= doubt:
-        return total
-    for index in range(piece.tier_count):
-        tier = piece.tiers + index
-        if tier.doubt * piece.tier_count > whole:
-            shares[index] = between(piece, newest, tier.block, tier.block * (tier.parts + 1))
-        head += shares[index]
-    return head
+        for level in range(count):
+            totals[level] += shares[index][level]
+    for level in range(count):
+        if fabs(totals[level]) >= doubt:
+            piece.ahead[level] = totals[level]
+            continue
+        for index in range(piece.tier_count):
+            tier = piece.tiers + index
+            if tier.doubt * piece.tier_count > fabs(totals[level]):
+                piece.ahead[level] += between(piece, newest + level, tier.block, tier.block * (tier.parts + 1))
+            else:
+                piece.ahead[level] += shares[index][level]
 
 
 def convolve(Memory memory not None, const double[::1] values):

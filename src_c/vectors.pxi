@@ -33,6 +33,18 @@ cdef double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
     return ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]))
 
 
+cdef void slide(const double* a, const double* b, Py_ssize_t n, double* out, Py_ssize_t count) noexcept nogil:
+    cdef double sums[4 * RUN]
+    cdef Py_ssize_t group, k, lane
+    for group in range((count + 4 * RUN - 1) // (4 * RUN)):
+        for lane in range(4 * RUN):
+            sums[lane] = 0
+        for k in range(n):
+            for lane in range(4 * RUN):
+                sums[lane] += a[k] * b[4 * RUN * group + k + lane]
+        memcpy(out + 4 * RUN * group, sums, sizeof(sums))
+
+
 cdef inline void split(
     Apart ar, Apart ai, Apart br, Apart bi, const double* rr, const double* ri, Py_ssize_t pace, Py_ssize_t runs
 ) noexcept nogil:
@@ -140,5 +152,5 @@ cdef void add_product(double* total, const double* a, const double* b, Py_ssize_
     multiply_add(total, total + n, a, b, n)
 
 
-cdef Vectors routines = Vectors(dot, transform, invert, add_product)
+cdef Vectors routines = Vectors(dot, slide, transform, invert, add_product)
 address = <size_t>&routines

@@ -55,10 +55,11 @@ class _Label:
     """An expression's text, printed only if a message needs it: SymPy's printer is slow."""
 
     def __init__(self, expression: sympy.Basic) -> None:
-        self.expression = expression
+        self._text: sympy.Basic | str = expression
 
     def __str__(self) -> str:
-        return str(self.expression)
+        self._text = str(self._text)
+        return self._text
 
 
 class _Lowering:

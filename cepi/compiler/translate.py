@@ -130,4 +130,7 @@ def _product(expression: sympy.Mul, lower: Callable[[sympy.Basic], Node]) -> Nod
     divisor = graph.product(below)
     pace = max(divisor.depends.bit_length(), 1)
     fast = [node for node in above if node.depends.bit_length() > pace]
+    # A delayed value is known before the present states are, so dividing by it need not wait for them.
+    if divisor.depends & graph.STATE and not graph.leaves([divisor], "state"):
+        fast = [node for node in above if node in fast or graph.leaves([node], "state")]
     return graph.product([graph.product(node for node in above if node not in fast) / divisor, *fast])

@@ -42,8 +42,10 @@ def march(
     frame, rows, arrays = run.frame.copy(), run.blank_rows(), {**run.series(), **controls}
     rows[:] = run.rows
     addresses = run.compiled.program.addresses
+    late = "late_step" in addresses and not any(run.settings["own weight", index] for index in scheme.delays)
+    step = addresses["late_step" if late else "step"]
     reached, made = transport.march(
-        addresses["step"], addresses["observe"], run.constants, run.table(arrays), memory(run.all_pieces()),
+        step, addresses["observe"], run.constants, run.table(arrays), memory(run.all_pieces()),
         frame, rows, levels, records, row_records,
         np.array([scheme.stored[leaf].value[1] for leaf in watched], dtype=np.intp), events, progress,
     )  # fmt: skip

@@ -49,7 +49,10 @@ class Output(NamedTuple):
 
 
 def forward_routines(scheme: Scheme) -> tuple[dict[str, Routine], dict[str, Output]]:
-    """The routines "step" and "observe", and where the second puts each state and definition."""
+    """The routines "step" and "observe", and where the second puts each state and definition.
+
+    There may also be a "late_step", for runs in which no delay reads the present level.
+    """
     form, stage = scheme.form, scheme.present
     named = {form.name_of(leaf): leaf for leaf in scheme.stored} | form.outputs
     newborn = dict(zip(form.density_leaves, form.rates.births, strict=True)) | {graph.age: graph.ZERO}
@@ -62,4 +65,10 @@ def forward_routines(scheme: Scheme) -> tuple[dict[str, Routine], dict[str, Outp
             assignments[following(row(rows))] = stage.one(node)
             node, rows = graph.substitute([node], newborn)[0], rows + 1
         assignments[following(slot(index))] = stage.one(node)
-    return {"step": Routine(scheme.step | scheme.checks), "observe": Routine(assignments)}, outputs
+    step = scheme.step | scheme.checks
+    routines = {"step": Routine(step), "observe": Routine(assignments)}
+    own = [scheme.recurrence.settings.get(("own weight", index)) for index in scheme.delays]
+    if any(own) and not form.densities:  # A step of a few numbers is as slow as its longest chain of operations.
+        late = graph.substitute(step.values(), {weight: graph.ZERO for weight in own if weight})
+        routines["late_step"] = Routine(dict(zip(step, late, strict=True)))
+    return routines, outputs

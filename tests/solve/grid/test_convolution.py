@@ -13,12 +13,13 @@ def by_terms(weights, wait, values):
 
 
 @pytest.mark.parametrize("count", [1, 6, 7, 250, 257, 1000, 2625, 3000, 45_000])
-def test_every_length_matches_the_plain_sum(simd, count):
+@pytest.mark.parametrize("wait", [3, 90])
+def test_every_length_matches_the_plain_sum(simd, count, wait):
     random = np.random.default_rng(count)
     weights, values = random.random(count), random.random(min(3 * count + 2000, 50_000))
-    found = convolve([Piece(0, 0, 3, weights)], values)
+    found = convolve([Piece(0, 0, wait, weights)], values)
     for level in [*range(5), *random.integers(0, len(values), 300), len(values) - 1]:
-        seen = values[: max(level - 2, 0)][::-1][:count]
+        seen = values[: max(level + 1 - wait, 0)][::-1][:count]
         assert found[level] == pytest.approx(weights[: len(seen)] @ seen, rel=1e-11, abs=0)
 
 
