@@ -8,6 +8,7 @@ from numbers import Real
 
 import numpy as np
 
+from cepi._kernels import descent
 from cepi.errors import ModelError
 from cepi.solve.grid.axes import Array, Grid
 
@@ -70,6 +71,14 @@ class Admissible:
 
     def total(self, values: Array) -> float:
         return float(values.sum() if self.widths is None else (values * self.widths).sum())
+
+    def descend(self, values: Array, gradient: Array, step: float) -> tuple[Array, float]:
+        """``project(values - step * gradient)``."""
+        if self.most < math.inf:
+            return self.project(values - step * gradient)
+        moved = np.empty(self.shape)
+        descent.clipped_step(values.reshape(-1), gradient.reshape(-1), step, self.low, self.high, moved.reshape(-1))
+        return moved, 0.0
 
     def project(self, values: Array) -> tuple[Array, float]:
         """The nearest admissible array, and by how much the budget lowered the entries before they were clipped."""

@@ -8,6 +8,7 @@ Frassoldati, Zanni and Zanghirati, J. Ind. Manag. Optim. 4 (2008) 299-312, for t
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cepi._kernels import descent
 from cepi.control.bounds import Admissible
 from cepi.errors import ModelError, SolverError
 from cepi.solve.grid.axes import Array
@@ -73,7 +75,7 @@ def _test(task: Task, controls: Arrays, gradients: Arrays, stretch: float = 1.0)
     residual, gain, multipliers = 0.0, 0.0, []
     steps = _natural_steps(task, controls)
     for each, values, gradient, step in zip(task.sets, controls, gradients, steps, strict=True):
-        moved, shift = each.project(values - (task.sign * step * stretch) * gradient)
+        moved, shift = each.descend(values, gradient, task.sign * step * stretch)
         moved -= values
         residual = max(residual, max(moved.max(), -moved.min()) / _size(each, values))
         gain -= task.sign * _dot(gradient, moved)
@@ -81,19 +83,14 @@ def _test(task: Task, controls: Arrays, gradients: Arrays, stretch: float = 1.0)
     return _Test(float(residual), multipliers, gain)
 
 
-def _evaluated(evaluate: Evaluate, controls: Arrays) -> tuple[float, Arrays]:
+def spectral(evaluate: Evaluate, task: Task, controls: Arrays) -> Outcome:
+    sign, sets = task.sign, task.sets
     value, gradients = evaluate(controls)
     if not all(math.isfinite(gradient.sum()) for gradient in gradients):
         raise SolverError(
             "the objective's gradient is NaN or infinite, as that of sqrt or log is at zero. "
             "Keep the controls and the states off such points, for example by a small lower bound."
         )
-    return value, gradients
-
-
-def spectral(evaluate: Evaluate, task: Task, controls: Arrays) -> Outcome:
-    sign, sets = task.sign, task.sets
-    value, gradients = _evaluated(evaluate, controls)
     recent, short_steps = deque([sign * value], _MEMORY), deque[float](maxlen=9)
     best = sign * value, controls, gradients
     metric, step, threshold = _natural_steps(task, controls), 0.3, 0.5
@@ -112,15 +109,13 @@ def spectral(evaluate: Evaluate, task: Task, controls: Arrays) -> Outcome:
             break
         iteration += 1
         trial = [
-            each.project(values - (sign * step * length) * gradient)[0]
+            each.descend(values, gradient, sign * step * length)[0]
             for each, values, gradient, length in zip(sets, controls, gradients, metric, strict=True)
         ]
         found = _search(evaluate, task, controls, trial, sign * value, gradients, max(recent))
         if found is None:
             break
-        value, trial, new_gradients, changes = found
-        products = np.array([_products(*parts) for parts in zip(changes, gradients, new_gradients, strict=True)])
-        controls, gradients = trial, new_gradients
+        value, controls, gradients, products = found
         recent.append(sign * value)
         if sign * value <= best[0] + _ROUNDING * abs(value):
             best = sign * value, controls, gradients
@@ -146,31 +141,27 @@ def spectral(evaluate: Evaluate, task: Task, controls: Arrays) -> Outcome:
     return Outcome(controls, value, test.multipliers, test.residual, iteration, converged)
 
 
-def _products(change: Array, gradient: Array, new_gradient: Array) -> tuple[float, float, float]:
-    """s.s, s.y and y.y, for a step s that changed the gradient by y. Entries that rest on a bound are left out."""
-    difference = new_gradient - gradient
-    difference *= change != 0
-    return _dot(change, change), _dot(change, difference), _dot(difference, difference)
-
-
 def _search(
     evaluate: Evaluate, task: Task, controls: Arrays, trial: Arrays, value: float, gradients: Arrays, ceiling: float
-) -> tuple[float, Arrays, Arrays, Arrays] | None:
-    """Draw the trial back towards the controls until it is good enough. `value` and `ceiling` carry the sign."""
+) -> tuple[float, Arrays, Arrays, Array] | None:
+    """Draw the trial back towards the controls until it is good enough. `value` and `ceiling` carry the sign.
+
+    Returns its value, itself, its gradients and, for each control, s.s, s.y and y.y of `descent.products`.
+    """
     for _ in range(60):
-        changes = [new - old for new, old in zip(trial, controls, strict=True)]
-        slope = task.sign * sum(map(_dot, gradients, changes))
-        if not any(change.any() for change in changes):
-            break
-        try:
-            new_value, new_gradients = _evaluated(evaluate, trial)
-        except SolverError:
-            share = 0.2
-        else:
-            if task.sign * new_value <= ceiling + _SUFFICIENT * slope + _ROUNDING * abs(value):
-                return new_value, trial, new_gradients, changes
-            share = min(max(-slope / (2 * (task.sign * new_value - value - slope)), 0.1), 0.5)
-        trial = [old + share * change for old, change in zip(controls, changes, strict=True)]
+        share = 0.2
+        with contextlib.suppress(SolverError):
+            new_value, new_gradients = evaluate(trial)
+            parts = zip(controls, trial, gradients, new_gradients, strict=True)
+            products = np.array([descent.products(*(array.reshape(-1) for array in part)) for part in parts])
+            slope, rise = task.sign * products[:, 0].sum(), task.sign * new_value - value
+            if not products[:, 1].any():
+                break
+            if np.isfinite(products).all():
+                if task.sign * new_value <= ceiling + _SUFFICIENT * slope + _ROUNDING * abs(value):
+                    return new_value, trial, new_gradients, products[:, 1:]
+                share = min(max(-slope / (2 * (rise - slope)), 0.1), 0.5)
+        trial = [old + share * (new - old) for old, new in zip(controls, trial, strict=True)]
     return None
 
 
