@@ -1,11 +1,14 @@
 """Each workload is a group in which cepi and its peers run in one process."""
 
+import math
 import os
+import time
 
 import pytest
 import scoreboard
 
 TABLE = pytest.StashKey[str]()
+ROUNDS, BURST = 7, 0.1  # Seconds.
 
 # The peers run on one thread, as cepi does unless a workload says otherwise.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,9 +16,26 @@ os.environ.setdefault("XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false intra_op_
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 
 
+def burst(run, setup, units):
+    """The shortest time of a few calls in a row."""
+    shortest, end = math.inf, time.perf_counter() + BURST
+    while shortest == math.inf or time.perf_counter() < end:
+        if setup:
+            setup()
+        started = time.perf_counter()
+        run()
+        shortest = min(shortest, time.perf_counter() - started)
+    return shortest / units
+
+
+@pytest.fixture(scope="module")
+def own_runs():
+    return {}
+
+
 @pytest.fixture
-def race(benchmark):
-    """Check one contender's answer, then time it.
+def race(benchmark, own_runs):
+    """Check one contender's answer, then time it. cepi must be the first contender of a workload.
 
     ``error(result)`` is its error against the truth, which must be at most `allowed`. `setup` runs untimed before
     each call. `units` divides the time, for contenders that do different amounts of work.
@@ -27,13 +47,17 @@ def race(benchmark):
         achieved = float(error(run()))
         assert achieved <= allowed
         benchmark.group = workload
-        benchmark.extra_info.update(contender=contender, error=achieved, units=units)
+        benchmark.extra_info.update(contender=contender, error=achieved)
         if benchmark.disabled:
             benchmark(lambda: None)
-        elif setup or rounds:
-            benchmark.pedantic(run, setup=setup, rounds=rounds or 5)
-        else:
-            benchmark(run)
+            return
+        benchmark.pedantic(run, setup=setup, rounds=1)
+        if contender == "cepi":
+            own_runs[workload] = run, setup, units
+            benchmark.extra_info["pairs"] = [(burst(run, setup, units), math.nan)]
+        elif workload in own_runs:  # The machine's speed drifts, so the two take turns.
+            turns = range(rounds or ROUNDS)
+            benchmark.extra_info["pairs"] = [(burst(*own_runs[workload]), burst(run, setup, units)) for _ in turns]
 
     return enter
 

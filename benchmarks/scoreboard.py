@@ -1,4 +1,4 @@
-"""One table of ratios, each a peer's shortest time over cepi's, checked against the recorded ratios."""
+"""One table of ratios, each a peer's time over cepi's in their median turn, checked against the recorded ones."""
 
 import json
 from pathlib import Path
@@ -23,18 +23,16 @@ class Row(NamedTuple):
 
 
 def rows(entries):
-    measured = {
-        (entry.group, entry.extra_info["contender"]): (
-            entry.stats.min / entry.extra_info["units"],
-            entry.extra_info["error"],
-        )
-        for entry in entries
-    }
-    return [
-        Row(workload, peer, *measured[workload, "cepi"], *result)
-        for (workload, peer), result in measured.items()
-        if peer != "cepi" and (workload, "cepi") in measured
-    ]
+    measured = {(entry.group, entry.extra_info["contender"]): entry.extra_info for entry in entries}
+    found = []
+    for (workload, peer), result in measured.items():
+        alone = sum(group == workload for group, _ in measured) == 1
+        if "pairs" in result and (peer != "cepi" or alone):
+            pairs = sorted(result["pairs"], key=lambda pair: pair[1] / pair[0])
+            ours, theirs = pairs[(len(pairs) - 1) // 2]
+            own_error = measured[workload, "cepi"]["error"]
+            found.append(Row(workload, "" if alone else peer, ours, own_error, theirs, result["error"]))
+    return found
 
 
 def recorded():
@@ -43,7 +41,7 @@ def recorded():
 
 def record(rows):
     ratios = recorded()
-    for row in rows:
+    for row in (row for row in rows if row.peer):
         ratios.setdefault(row.workload, {})[row.peer] = float(f"{row.ratio:.3g}")
     RECORDED.write_text(json.dumps(ratios, indent=2) + "\n")
 
@@ -63,7 +61,7 @@ def table(rows):
     lines = [["workload", "cepi", "error", "peer", "its time", "its error", "ratio", "recorded"], ["---"] * 8]
     for row in rows:
         before = f"{ratios.get(row.workload, {}).get(row.peer, '')}{' FALLEN' if row in low else ''}"
-        ours, theirs = [duration(row.time), f"{row.error:.0e}"], [duration(row.peer_time), f"{row.peer_error:.0e}"]
-        lines.append([row.workload, *ours, row.peer, *theirs, f"{row.ratio:.3g}", before])
+        theirs = [duration(row.peer_time), f"{row.peer_error:.0e}", f"{row.ratio:.3g}"] if row.peer else [""] * 3
+        lines.append([row.workload, duration(row.time), f"{row.error:.0e}", row.peer, *theirs, before])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
