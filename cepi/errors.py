@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import itertools
 import os
 import sys
 import warnings
@@ -76,6 +77,12 @@ def warn(message: str) -> None:
     warnings.warn(message, CepiWarning, stacklevel=level)
 
 
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """The first few items, for a message or a repr."""
+    first = list(itertools.islice(items, most + 1))
+    return ", ".join(map(str, first[:most])) + (", ..." if len(first) > most else "")
+
+
 def unknown_name(name: object, known: Iterable[str], what: str) -> UnknownNameError:
     """The error for a name that is not among `known`; `what` says what it should have been."""
     import difflib
@@ -84,8 +91,7 @@ def unknown_name(name: object, known: Iterable[str], what: str) -> UnknownNameEr
     close = [other for other in names if other.casefold() == str(name).casefold()]
     close = close or difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
-    return UnknownNameError(f"{name!r} is not {what}.{hint} Choose from: {listed or '(none)'}.")
+    return UnknownNameError(f"{name!r} is not {what}.{hint} Choose from: {listed(names, 30) or '(none)'}.")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -93,6 +99,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise MissingExtraError(
-            f'this needs {module.partition(".")[0]}. Install it from the cepi checkout with: pip install ".[{extra}]"'
+            f"this needs {package}, from the extra cepi[{extra}]. Install it with: pip install {package} "
+            f'(or, in the cepi checkout: pip install ".[{extra}]")'
         ) from error

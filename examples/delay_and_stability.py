@@ -29,6 +29,7 @@ for ax, title, model, state, name, values, end in [
     for value in values:
         cepi.simulate(model.replace(**{name: value}), end).plot(state, ax=ax)
     ax.set_title(title)
-    ax.legend([f"{name} = {value:.3g}" for value in values])
+    ax.margins(y=0.2)
+    ax.legend([f"{name} = {value:.3g}" for value in values], loc="upper left", ncols=4, fontsize=8, columnspacing=0.8)
 cepi.simulate(cepi.models.nicholson(), 300).plot(ax=axes[1, 2])
 figure.savefig("delay_and_stability.png")

@@ -12,8 +12,8 @@ line = cepi.simulate(cepi.models.diffusive_sir(domain=[(0, 30)], I=0.1 * exp(-(x
 line.plot("I", ax=left)
 left.plot(2 * np.sqrt(0.05 * (1 - 0.4)) * line.t, line.t, "w--", label="the limiting speed")
 left.legend(loc="lower right")
-for name in "SIR":
-    middle.plot(line.x, line[name][120], label=name)
+for name, colour in zip("SIR", ("#0072B2", "#D55E00", "#009E73"), strict=True):
+    middle.plot(line.x, line[name][120], color=colour, label=name)
 middle.set(xlabel="x", ylabel="density", title=f"The front at t = {line.t[120]:g}")
 middle.legend(frameon=False)
 

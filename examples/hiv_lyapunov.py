@@ -20,6 +20,7 @@ density = lam / alpha * potential + endemic["I"] * h(solution["I"] / endemic["I"
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 left.semilogy(solution.t, density.sum(axis=1) * (solution.x[1] - solution.x[0]))
 left.set(xlabel="time", ylabel="V", title="The Lyapunov functional")
+right.set_prop_cycle(color=plt.cm.viridis(np.linspace(0, 0.9, 5)))
 for cell in (0, 32, 64, 96, 127):
     right.plot(solution["S"][:, cell], solution["I"][:, cell], label=f"x = {solution.x[cell]:.1f}")
 right.plot(endemic["S"], endemic["I"], "ko", label="endemic state")

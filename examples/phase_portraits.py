@@ -28,6 +28,12 @@ for ax, (name, matrix) in zip(axes.flat, types.items(), strict=False):
         model = linear.replace(**dict(zip("abcd", matrix, strict=True)), u=start.real, v=start.imag)
         cepi.simulate(model, 7).plot_phase("u", "v", ax=ax, nullclines=k == 0).set_title(name)
 axes[1, 3].set(xlim=(-0.6, 1.3), ylim=(-0.6, 0.6))
-for first in (0.001, -0.001):
-    cepi.simulate(front.replace(U=first), 12.5).plot_phase("U", "V", ax=axes[1, 3], nullclines=first > 0)
+# The front is the orbit that enters the saddle (1, 0), so it is traced from there with time reversed.
+backwards = cepi.Model()
+U, V = backwards.compartments(U=0.999, V=0.000618)
+backwards.equation(U, -V)
+backwards.equation(V, U * (1 - U) - V)
+orbit = cepi.simulate(backwards, 25)
+axes[1, 3].plot(orbit["U"], orbit["V"], "k", label="the front")
+cepi.simulate(front, 12.5).plot_phase("U", "V", ax=axes[1, 3])
 figure.savefig("phase_portraits.png")

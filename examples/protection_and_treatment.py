@@ -15,10 +15,8 @@ for ax, beta in zip(top, (0.04, 0.1), strict=True):
     ax.legend(ncols=2, fontsize="small")
 
 for ax, name, rates in zip(bottom, ("alpha", "k"), ((0, 0.1, 0.2, 0.3), (0, 0.5, 1, 1.5)), strict=True):
-    for rate in rates:
-        case = model.replace(**{name: rate})
-        solution = cepi.simulate(case, 100)
-        ax.plot(solution.t, solution["I"], label=f"{name} = {rate}: R0 = {cepi.r0(case):.2f}")
-    ax.set(xlabel="t", ylabel="I", title=f"R0 = 1 at {name} = {cepi.threshold(model, name, (0, 2)):.4f}")
-    ax.legend(fontsize="small")
+    cepi.sweep(model, {name: rates}, 100).plot("I", ax=ax)
+    ax.set_title(f"R0 = 1 at {name} = {cepi.threshold(model, name, (0, 2)):.4f}")
+    labels = [f"{name} = {rate}: R0 = {cepi.r0(model.replace(**{name: rate})):.2f}" for rate in rates]
+    ax.legend(labels, fontsize="small")
 figure.savefig("protection_and_treatment.png")

@@ -15,7 +15,7 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained
 x = np.linspace(0, 6e-4, 200)
 G = (beta * x - excess) * ((s * x + mu) * (1 + alpha * x) + delta) + mu * (1 - sigma) * q * x * (1 + alpha * x)
 left.plot(x, G, [I], [0], "o")
-left.set(xlabel="x", ylabel="G(x)", title="G vanishes at the endemic I")
+left.set(xlabel="x", ylabel="G(x)", xticks=[0, 2e-4, 4e-4, 6e-4], title="G vanishes at the endemic I")
 
 x = np.linspace(0.43, 0.47, 200)
 z, a2 = 1j * np.sqrt(x), (q + (1 + sigma) * beta) * I + 2 * mu + d

@@ -38,12 +38,6 @@ def _newton(block: Characteristic, guesses: Complex, known: Complex, rounds: int
     return z, block.kernel.newton(z, known, rounds, 2 / (block.memory or 1e-300), block.abscissa)
 
 
-def polish(block: Characteristic, guesses: Complex) -> Complex:
-    """The roots that Newton's method reaches from the guesses, or NaN."""
-    z, last = _newton(block, np.asarray(guesses), NO_ROOTS, 30)
-    return np.where(last <= 1e-7 * abs(z) + 1e-13 * block.paces.max(initial=0), z, np.nan)
-
-
 class _Search:
     """The search in one irreducible block. `known` holds both of each pair, and each root as often as it counts."""
 

@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from cepi.analysis.reproduction import r0
-from cepi.errors import CepiError, ModelError, unknown_name, warn
+from cepi.errors import CepiError, ModelError, listed, unknown_name, warn
 from cepi.language.model import Model
 
 # Differences of fourth order: central, and one-sided for a value at the end of its range.
@@ -51,8 +51,8 @@ class Sensitivity(Mapping[str, float]):
         return sorted(self, key=lambda name: -abs(np.nan_to_num(self[name])))
 
     def __repr__(self) -> str:
-        listed = ", ".join(f"{name} {self[name]:+.4g}" for name in self._ranked()[:12])
-        return f"<Elasticities of R0 = {self.r0:.6g}: {listed}{', ...' if len(self) > 12 else ''}>"
+        ranked = listed(f"{name} {self[name]:+.4g}" for name in self._ranked())
+        return f"<Elasticities of R0 = {self.r0:.6g}: {ranked}>"
 
     def _repr_html_(self) -> str:
         from cepi.plot.tables import html_table

@@ -19,7 +19,7 @@ from cepi.compiler.breaks import Breaks
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import Convolved, Integrated, NormalForm
 from cepi.compiler.graph import Node
-from cepi.errors import ModelError, SolverError, unknown_name
+from cepi.errors import ModelError, SolverError, listed, unknown_name
 from cepi.language.model import Model
 from cepi.numerics.quadrature import fitted_rule
 
@@ -146,9 +146,8 @@ class Equilibrium(Mapping[str, Any]):
         return [(f"integral({name})" if name in densities else name, size) for name, size in self._sizes().items()]
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        listed = ", ".join(f"{name} = {size:.6g}" for name, size in rows[:12]) + (", ..." if len(rows) > 12 else "")
-        return f"<Equilibrium of {self.model.name!r}: {listed}>"
+        sizes = listed(f"{name} = {size:.6g}" for name, size in self._rows())
+        return f"<Equilibrium of {self.model.name!r}: {sizes}>"
 
     def _repr_html_(self) -> str:
         from cepi.plot.tables import html_table
@@ -170,9 +169,7 @@ class Equilibrium(Mapping[str, Any]):
         """
         from cepi.plot.analysis import plot_equilibrium
 
-        if names and hasattr(names[-1], "figure"):
-            names, ax = names[:-1], names[-1]
-        return plot_equilibrium(self, names or self._system.form.densities or tuple(self), ax)
+        return plot_equilibrium(self, names, ax)
 
 
 def _tape(form: NormalForm, node: Node) -> tuple[Tape, bool]:

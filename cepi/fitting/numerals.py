@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 
-from cepi.errors import ModelError
+from cepi.errors import ModelError, warn
 
 MARKS = (".", ",")
 
@@ -76,15 +76,22 @@ def decimal_mark(
     # What is left are numbers such as 1,234 or 1.234.
     marks = {text[-4] for text in doubtful}
     grouped = len(marks) == 1 and _looks_grouped(texts, doubtful, counts)
-    if len(marks) == 1 and separator in (",", " ") and not (grouped and "." in marks):
+    if marks == {","} and (grouped or (counts and separator in (",", " "))):
+        return "."
+    if marks == {"."} and separator in (",", " ") and not grouped:
         return "."
     if grouped and separator != ",":
-        return "," if "." in marks else "."
+        return ","
     text = doubtful[0]
-    raise ModelError(
+    doubt = (
         f"{place(text)} is {text!r}, which may be {reading(text, '.'):g} or {reading(text, ','):g}, and nothing in "
         'the data settles it. Give the decimal mark: decimal="." or decimal=",".'
     )
+    if marks != {","} or separator != ",":
+        raise ModelError(doubt)
+    # Thousands are by far the likelier between commas, but some spreadsheets quote a decimal comma in just this way.
+    warn(f"{doubt} It was read as {reading(text, '.'):g}.")
+    return "."
 
 
 def _looks_grouped(texts: Sequence[str], doubtful: Sequence[str], counts: bool) -> bool:

@@ -163,11 +163,13 @@ class Fit:
         """
         from cepi.fitting.bands import band
         from cepi.plot.fit import plot_fit
+        from cepi.plot.style import names_and_axis
 
-        for name in columns:
+        names, ax = names_and_axis(columns, ax)
+        for name in names:
             if name not in self.t:
                 raise unknown_name(name, map(str, self.t), "a column that was observed")
-        places = [list(self.t).index(name) for name in columns or self.t]
+        places = [list(self.t).index(name) for name in names or self.t]
         return plot_fit(self, [band(self._problem, self._optimum, self._curvature, k) for k in places], ax, log)
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from cepi.errors import ModelError, unknown_name
+from cepi.errors import ModelError, listed, unknown_name
 from cepi.language import ranges, values
 from cepi.language.checks import STATE, Checker, foreign_symbol
 from cepi.language.description import Description, Flow, Kind, Pulse, Requirement, Words
@@ -296,8 +296,7 @@ class Model:
     def __repr__(self) -> str:
         description = self._description
         states = description.of_kind("compartment") + description.of_kind("density")
-        listed = ", ".join(map(str, states[:12])) + (", ..." if len(states) > 12 else "")
-        return f"<Model {self.name!r}: {listed or 'no states'}>"
+        return f"<Model {self.name!r}: {listed(states) or 'no states'}>"
 
     def _with(self, given: Mapping[Name, float | sympy.Expr], pasts: Mapping[Name, Name]) -> Model:
         """A copy with parsed values set, and with those hidden parameters holding the past of those states."""

@@ -28,6 +28,8 @@ def _oldest(eq: Equilibrium, names: Sequence[str]) -> float:
 
 
 def plot_equilibrium(eq: Equilibrium, names: Sequence[str], ax: Any) -> Any:
+    names, ax = style.names_and_axis(names, ax)
+    names = names or eq._system.form.densities or tuple(eq)
     by_age = [callable(eq[name]) for name in names]
     if any(by_age) and not all(by_age):
         raise ModelError(
@@ -40,6 +42,9 @@ def plot_equilibrium(eq: Equilibrium, names: Sequence[str], ax: Any) -> Any:
         bars = ax.bar(range(len(names)), sizes, color=style.COLOURS[0], tick_label=[style.text(name) for name in names])
         if len(names) <= 12:
             ax.bar_label(bars, fmt="%.4g")
+        if len(names) * max(len(str(name)) for name in names) > 30:
+            ax.set_xticks(ax.get_xticks(), ax.get_xticklabels(), rotation=40, ha="right", rotation_mode="anchor")
+        ax.margins(y=0.1)
         ax.set(xlabel="state", ylabel="size")
         return ax
     ages = np.linspace(0, _oldest(eq, names), 801)

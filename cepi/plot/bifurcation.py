@@ -9,20 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cepi.errors import unknown_name
-from cepi.plot.style import COLOURS, axis, line_style, text
+from cepi.errors import ModelError, listed, unknown_name
+from cepi.plot.style import COLOURS, axis, line_style, names_and_axis, text
 
 _STEPS = 40  # The fewest along a branch of equilibria.
 
 
-def draw_points(points: Any, name: str, ax: Any) -> Any:
+def draw_points(points: Any, name: str | None, ax: Any) -> Any:
     from cepi.analysis.stability import stability
     from cepi.numerics.continuation import filled
 
-    family, ax = points._family, axis(ax)
+    family = points._family
     parameter, names = family.parameters[0], (*family.form.states, *family.form.densities)
+    name, ax = _one_name(name, ax, points[0]._most_affected() if points else "I" if "I" in names else names[0])
     if name not in names:
         raise unknown_name(name, names, "a state of the model")
+    ax = axis(ax)
     row, gaps = names.index(name), {-1: (parameter.high - parameter.low) / _STEPS}
     pairs = itertools.pairwise(points._branch)
     path = [points._branch[0].u, *(point.u for pair in pairs for point in filled(family, *pair, gaps))]
@@ -54,7 +56,8 @@ def draw_points(points: Any, name: str, ax: Any) -> Any:
     return _finished(ax, parameter.name, label)
 
 
-def draw_branch(branch: Any, name: str, ax: Any) -> Any:
+def draw_branch(branch: Any, name: str | None, ax: Any) -> Any:
+    name, ax = _one_name(name, ax, branch._origin._most_affected())
     lowest, highest, ax = branch.min(name), branch.max(name), axis(ax)
     # An orbit at a fold or a Hopf point is undecided, so the step beside it follows its other end.
     stable = [False not in pair for pair in itertools.pairwise(branch.stable)]
@@ -72,10 +75,18 @@ def draw_curve(curve: Any, ax: Any) -> Any:
 
 
 def draw_cycle(cycle: Any, names: Sequence[str], ax: Any) -> Any:
-    ax = axis(ax)
+    names, ax = names_and_axis(names, ax)
+    names, ax = names or cycle._equations.periodic.form.states, axis(ax)
     for k, name in enumerate(names):
         ax.plot(cycle.t, cycle[name], label=text(name), **line_style(k))
-    return _finished(ax, "t", ", ".join(map(str, names[:6])) + ", ..." * (len(names) > 6))
+    return _finished(ax, "time", listed(names, 6))
+
+
+def _one_name(name: Any, ax: Any, default: str) -> tuple[str, Any]:
+    names, ax = names_and_axis([name], ax)
+    if len(names) > 1:
+        raise ModelError(f"a bifurcation diagram shows one state, but got {listed(names)}. Draw each on its own axis.")
+    return str(names[0]) if names else default, ax
 
 
 def _runs(ax: Any, across: NDArray, up: NDArray, solid: list[bool], colour: str, labels: tuple[str, str]) -> None:

@@ -12,6 +12,7 @@ from cepi.plot import style
 
 
 def plot_controls(optimum: Any, names: Sequence[str], ax: Any) -> Any:
+    names, ax = style.names_and_axis(names, ax)
     controls = {str(name): np.asarray(optimum[name]) for name in names or optimum}
     by_age = [name for name, values in controls.items() if values.ndim == 2]
     if by_age and len(names) > 1:

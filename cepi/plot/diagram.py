@@ -17,6 +17,7 @@ from cepi.plot.latex import Writer
 MOST_STATES = 40
 _WIDEST_LABEL = 58  # In points. A wider rate is numbered, and written out under the diagram.
 _ROW = 1.45  # The distance between rows; that between columns is 1.
+_UNIT = 108  # That distance in points, at full size.
 _LOOKS: dict[str, dict[str, Any]] = {
     "flow": {"color": "#444444"},
     "infection": {"color": style.COLOURS[1], "linewidth": 2},
@@ -30,19 +31,31 @@ def plot_diagram(description: Description, ax: Any, rates: bool) -> Any:
     if not 0 < len(states) <= MOST_STATES:
         raise ModelError(f"a flow diagram shows from 1 to {MOST_STATES} states, but this model has {len(states)}.")
     arrows = _arrows(description)
-    places = _layout(states, [ends for ends in arrows if None not in ends[:2]])
-    low, high = np.min(list(places.values()), axis=0) - 0.6, np.max(list(places.values()), axis=0) + 0.6
-    own_figure = ax is None
-    ax = style.axis(ax)
     labels = _Labels(description)
+    names = {state: labels.written(state) for state in states}
+    captions = {ends: labels.rate(rate) for ends, rate in arrows.items()} if rates else {}
+    # Columns move apart until a rate fits between the widest boxes.
+    stretch = np.array([max(1, (1.3 * max(width for _, width in names.values()) + _WIDEST_LABEL + 30) / _UNIT), 1])
+    cells = _layout(states, [ends for ends in arrows if None not in ends[:2]])
+    places = {state: cell * stretch for state, cell in cells.items()}
+    corners = np.array(list(places.values()))
+    low, high = corners.min(axis=0) - 0.6 * stretch, corners.max(axis=0) + 0.6 * stretch
+    high[0] = max(high[0], low[0] + labels.widest_note / _UNIT)
+    inches = (high - low + (0, 0.33 * len(labels.notes))) * _UNIT / 72
+    if ax is None:
+        ax, zoom = style.axis(ax), 1.0
+        ax.figure.set_size_inches(np.maximum(inches + np.array([0.3, 0.7]), (4.5, 2)))
+    else:
+        room = style.axis(ax).bbox.size / ax.figure.dpi
+        zoom = float(np.clip(1.15 * min(room / inches), 0.55, 1))
     boxes = {}
     for state, place in places.items():
         shape = "square" if description.kinds[state] == "compartment" else "round4"
         look: dict[str, Any] = {"boxstyle": f"{shape},pad=0.55", "facecolor": "#DCEBF5", "edgecolor": style.COLOURS[0]}
-        boxes[state] = ax.text(*place, labels.name(state), ha="center", va="center", size=13, bbox=look, zorder=3)
+        boxes[state] = ax.text(*place, names[state][0], ha="center", va="center", size=13 * zoom, bbox=look, zorder=3)
 
     drawn: Counter = Counter()
-    for (source, target, role), rate in arrows.items():
+    for source, target, role in arrows:
         turn = drawn[source, target]
         drawn[source, target] += 1
         if source is None or target is None:  # From above, or downwards.
@@ -64,17 +77,17 @@ def plot_diagram(description: Description, ax: Any, rates: bool) -> Any:
         ax.annotate("", head, tail, arrowprops=look | ends | _LOOKS[role], zorder=4)
         if rates:
             paper = {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none"}
-            ax.text(*spot, labels.rate(rate), ha="center", va="center", size=10, bbox=paper, zorder=5)
+            ax.text(
+                *spot, captions[source, target, role], ha="center", va="center", size=10 * zoom, bbox=paper, zorder=5
+            )
 
     for note in labels.notes:
         low[1] -= 0.33
-        ax.text(low[0], low[1], note, size=10, va="center")
+        ax.text(low[0], low[1], note, size=10 * zoom, va="center")
     ax.set(
         xlim=(low[0], high[0]), ylim=(low[1] - 0.15, high[1] + 0.1), aspect="equal", title=style.text(description.name)
     )
     ax.set_axis_off()
-    if own_figure:
-        ax.figure.set_size_inches(np.maximum(1.5 * (high - low) + (0.3, 0.7), (4.5, 2)))
     return ax
 
 
@@ -126,8 +139,9 @@ class _Labels:
         self._writer = Writer(description)
         self._parser = import_extra("matplotlib.mathtext", "plot").MathTextParser("path")
         self.notes: list[str] = []
+        self.widest_note = 0.0
 
-    def _set(self, expression: sympy.Expr) -> tuple[str, float]:
+    def written(self, expression: sympy.Expr) -> tuple[str, float]:
         """The label and its width."""
         plain, text = str(expression), self._writer.write(expression).replace(r"\frac", r"\dfrac")
         if all(symbol.name.isidentifier() for symbol in expression.free_symbols) and len(plain) < 300:
@@ -135,14 +149,12 @@ class _Labels:
                 return f"${text}$", self._parser.parse(f"${text}$", 72).width
             except ValueError:
                 pass
-        return style.text(plain if len(plain) < 90 else plain[:87] + "..."), 5.5 * len(plain)
-
-    def name(self, state: Name) -> str:
-        return self._set(state)[0]
+        return style.text(plain if len(plain) < 90 else plain[:87] + "..."), 5.5 * min(len(plain), 90)
 
     def rate(self, rate: sympy.Expr) -> str:
-        text, width = self._set(rate)
+        text, width = self.written(rate)
         if width <= _WIDEST_LABEL:
             return text
+        self.widest_note = max(self.widest_note, width + 25)
         self.notes.append(f"({len(self.notes) + 1})  {text}")
         return f"({len(self.notes)})"

@@ -16,6 +16,7 @@ _MOST_NAMED = len(style.COLOURS) * len(style.DASHES)  # Beyond this, lines look 
 
 
 def plot_solution(solution: Solution, names: Sequence[str], ax: Any, log: bool) -> Any:
+    names, ax = style.names_and_axis(names, ax)
     if solution.x is not None:
         from cepi.plot.fields import plot_fields
 

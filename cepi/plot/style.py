@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from cepi.errors import import_extra
+from cepi.errors import ModelError, import_extra
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -16,7 +17,25 @@ COLOUR_MAP = "viridis"
 
 def axis(ax: Any) -> Any:
     """The given axis, or one on a new figure."""
-    return ax if ax is not None else import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    if ax is None:
+        return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    if not hasattr(ax, "set_xlabel"):
+        fix = "Pick one, such as axes.flat[0]." if isinstance(ax, np.ndarray) else "Write figure, ax = plt.subplots()."
+        raise ModelError(f"ax must be one matplotlib axis, not of type {type(ax).__name__}. {fix}")
+    return ax
+
+
+def names_and_axis(given: Sequence[Any], ax: Any) -> tuple[list[Any], Any]:
+    """Sort the positional arguments of a `plot`: names, lists of names, and perhaps the axis."""
+    names: list[Any] = []
+    for each in given:
+        if hasattr(each, "figure") or isinstance(each, np.ndarray):
+            if ax is not None:
+                raise ModelError("plot got two axes, and draws on one. Call it once for each.")
+            ax = each
+        elif each is not None:
+            names += each if isinstance(each, list) else [each]
+    return names, ax if ax is None else axis(ax)
 
 
 def text(name: object) -> str:

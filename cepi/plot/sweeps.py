@@ -17,6 +17,14 @@ _MOST_IN_LEGEND = len(style.COLOURS)
 _MOST_CURVES = 64
 
 
+def chosen_and_axis(given: Sequence[Any], ax: Any) -> tuple[list[Any], Any]:
+    """The arguments that choose one quantity, with None in the place of an axis among them."""
+    if any(isinstance(each, list) for each in given):
+        raise ModelError("a plot of many members shows one quantity, not a list. Draw each on its own axis.")
+    ax = style.names_and_axis(given, ax)[1]
+    return [None if each is ax else each for each in given], ax
+
+
 def plot_members(
     result: Labelled,
     key: Any,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cepi.errors import ModelError, import_extra, unknown_name
+from cepi.errors import ModelError, import_extra, listed, unknown_name
 from cepi.language.model import Model
 from cepi.language.symbols import Name
 
@@ -70,8 +70,7 @@ class Solution:
 
     def __repr__(self) -> str:
         span = f"from {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else "(none)"
-        names = ", ".join(list(self)[:12]) + (", ..." if len(self._values) > 12 else "")
-        return f"<Solution of {self.model.name!r} by {self.method}: {names} at {len(self.t)} times {span}>"
+        return f"<Solution of {self.model.name!r} by {self.method}: {listed(self)} at {len(self.t)} times {span}>"
 
     def _repr_html_(self) -> str:
         from cepi.plot.solution import summary_table

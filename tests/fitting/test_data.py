@@ -181,3 +181,13 @@ def test_any_locale_gives_the_numbers_back(digits, places, marks, separator):
     cells = [f"{value:,.{places}f}".translate(str.maketrans(dict(zip(",.", marks, strict=True)))) for value in values]
     text = f"date{separator}cases\n" + "".join(f'{k}{separator}"{cell}"\n' for k, cell in enumerate(cells))
     assert read(text).columns["cases"].tolist() == values
+
+
+def test_a_comma_before_three_digits_is_not_quietly_taken_for_thousands():
+    text = 'date,cases\n1,"1,234"\n2,"2,345"'
+    with pytest.warns(cepi.CepiWarning, match="1234 or 1.234.*decimal=.*read as 1234"):
+        assert read(text).columns["cases"].tolist() == [1234, 2345]
+    assert read(text, counts=True).columns["cases"].tolist() == [1234, 2345]
+    assert read(text, decimal=",").columns["cases"].tolist() == [1.234, 2.345]
+    with pytest.raises(cepi.ModelError, match="decimal="):
+        read("date cases\n1 1,234\n2 2,345")

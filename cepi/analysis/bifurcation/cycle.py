@@ -95,10 +95,16 @@ class Cycle:
         """Draw one period of the states, or of `names`, and return the axis."""
         from cepi.plot.bifurcation import draw_cycle
 
-        return draw_cycle(self, names or self._equations.periodic.form.states, ax)
+        return draw_cycle(self, names, ax)
 
     def __repr__(self) -> str:
         return f"<Cycle at {self._equations.parameter.name} = {self.value:.8g} of period {self.period:.8g}>"
+
+    def _repr_html_(self) -> str:
+        from cepi.plot.tables import html_table
+
+        rows = [(name, self.min(name), self.max(name)) for name in self._equations.periodic.names]
+        return html_table(repr(self)[1:-1], ("", "least", "greatest"), rows)
 
 
 def _peak(values: NDArray) -> float:
@@ -184,7 +190,7 @@ class CycleBranch(Sequence[Cycle]):
         """
         from cepi.plot.bifurcation import draw_branch
 
-        return draw_branch(self, str(name or self._origin._most_affected()), ax)
+        return draw_branch(self, name, ax)
 
     def __repr__(self) -> str:
         folds = f", with folds at {', '.join(f'{fold:.8g}' for fold in self.folds)}" if self.folds else ""

@@ -104,10 +104,7 @@ class HopfPoints(list[HopfPoint]):
         """
         from cepi.plot.bifurcation import draw_points
 
-        form = self._family.form
-        names = (*form.states, *form.densities)
-        default = self[0]._most_affected() if self else "I" if "I" in names else names[0]
-        return draw_points(self, str(name or default), ax)
+        return draw_points(self, name, ax)
 
     def _repr_html_(self) -> str:
         return _table(f"{len(self)} Hopf points", self._family.parameters[0].name, self)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cepi.errors import import_extra, warn
+from cepi.errors import import_extra, listed, warn
 from cepi.language.model import Model
 from cepi.solve.sweep.harvest import Notes
 from cepi.solve.sweep.members import Members, label
@@ -117,8 +117,7 @@ class Labelled:
         return f"{type(self).__name__} of {self.model.name!r} over {over}{failed}"
 
     def __repr__(self) -> str:
-        titles = list(self._titles().values())
-        return f"<{self._caption()}: {', '.join(titles[:12])}{', ...' if len(titles) > 12 else ''}>"
+        return f"<{self._caption()}: {listed(self._titles().values())}>"
 
     def _repr_html_(self) -> str:
         rows = []

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-from cepi.errors import ModelError, UnknownNameError, unknown_name
+from cepi.errors import ModelError, UnknownNameError, listed, unknown_name
 from cepi.language.model import Model
 from cepi.language.symbols import Name
 from cepi.solve.sweep.harvest import Harvest, Key
@@ -76,7 +76,7 @@ class SweepResult(Labelled):
             return by_title[key]
         if not parts or parts[0] not in self.model or (len(parts) == 1 and key in self.parameters):
             raise unknown_name(key, by_title, "a trajectory or a summary of this sweep")
-        held = ", ".join(f"result[{repr(other).strip('()')}]" for other in list(self)[:12])
+        held = listed(f"result[{repr(other).strip('()')}]" for other in self)
         raise UnknownNameError(f"the sweep did not keep {key!r}. Ask for it with keep= or summaries=. It holds {held}.")
 
     def _key_to_draw(self, name: str | None, summary: str | None) -> Key:
@@ -158,8 +158,9 @@ class SweepResult(Labelled):
         -------
         matplotlib.axes.Axes
         """
-        from cepi.plot.sweeps import plot_members
+        from cepi.plot.sweeps import chosen_and_axis, plot_members
 
+        (name, summary), ax = chosen_and_axis((name, summary), ax)
         key = self._key_to_draw(name, summary)
         title = key if isinstance(key, str) else f"{key[1].replace('_', ' ')} of {key[0]}"
         return plot_members(self, key, title, ax, kind, level, quantiles, log)
@@ -266,8 +267,9 @@ class ScanResult(Labelled, NDArrayOperatorsMixin):
         -------
         matplotlib.axes.Axes
         """
-        from cepi.plot.sweeps import plot_members
+        from cepi.plot.sweeps import chosen_and_axis, plot_members
 
+        (name,), ax = chosen_and_axis((name,), ax)
         key = next(iter(self._arrays)) if name is None else str(name)
         if self[key].dtype.kind not in "biuf":
             raise ModelError(f"the values of {key} are not real numbers. Have the function return a number to draw.")
