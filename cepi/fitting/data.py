@@ -198,6 +198,8 @@ class _Cells:
             cause = f"not a number with decimal={self.spelling.decimal!r}. Correct one of them."
         elif column and isinstance(cell, str):
             cause = f"not a number. Correct it; if it marks a gap, leave it empty or give na_values=[{cell!r}]."
+        elif isinstance(cell, str) and not numerals.is_number(cell):
+            cause = "not a time. Correct it, or drop the row."
         else:
             cause = f"not a finite number below {_LARGEST:g}. Correct it."
         return ModelError(f"{self.place(column, position)} is {cell!r}, which is {cause}")

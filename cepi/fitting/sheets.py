@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import importlib
 import io
 import os
 import re
@@ -31,6 +32,8 @@ _CODE_PAGES = (
 )  # fmt: skip
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_PACKED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+_MOST_UNPACKED = 2**28  # Bytes.
 _HEADER_WITHIN = 200  # Rows.
 _IGNORED_IN_NAMES = re.compile(r"[\s_\-\ufeff\u200b]+")
 
@@ -57,7 +60,7 @@ def find_sheet(data: Any, names: Sequence[Any], encoding: str | None, sheet: str
         return _from_frame(data.to_frame() if data.ndim == 1 else data, names)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return _from_columns(data.dtype.names, [data[name] for name in data.dtype.names], names)
-    content = _content(data)
+    content = _unpacked(_content(data))
     if isinstance(content, bytes) and content.startswith(_WORKBOOKS):
         return _from_workbook(content, names, sheet)
     return _from_text(content, names, encoding)
@@ -74,6 +77,23 @@ def _content(data: Any) -> bytes | str:
         raise MissingFileError(f"there is no file {os.fspath(data)!r}. Give the path of a CSV or Excel file.") from None
     except (OSError, ValueError) as error:
         raise ModelError(f"the data cannot be read ({error}). Give the path of a CSV or Excel file.") from None
+
+
+def _unpacked(content: bytes | str) -> bytes | str:
+    module = next((name for mark, name in _PACKED.items() if content[: len(mark)] == mark), None)
+    if module is None or isinstance(content, str):
+        return content
+    opener = importlib.import_module(module).open
+    try:
+        with opener(io.BytesIO(content)) as file:
+            plain = file.read(_MOST_UNPACKED + 1)
+    except Exception as error:  # Each format has its own errors.
+        raise ModelError(f"the compressed file is damaged ({error}). Get it again, or unpack it yourself.") from None
+    if len(plain) > _MOST_UNPACKED:
+        raise ModelError(
+            f"the file unpacks to over {_MOST_UNPACKED >> 20} MiB. Give a DataFrame of the wanted columns."
+        )
+    return plain
 
 
 def _from_columns(header: Sequence[Any], columns: Sequence[Any], names: Sequence[Any]) -> Sheet:
@@ -235,7 +255,26 @@ def _under_header(rows: list[Row], names: Sequence[Any], separator: str | None) 
     if separator:
         body = [row for row in body if any(row[1]) and not row[1][0].startswith("# ")]
         _check_widths(len(header), body, separator)
-    return Sheet(header, body, _places(header, names), separator)
+    places = _places(header, names)
+    if separator == ",":
+        _doubt_split_thousands(header, body, places)
+    return Sheet(header, body, places, separator)
+
+
+def _doubt_split_thousands(header: Sequence[str], rows: list[Row], places: Sequence[int]) -> None:
+    """Where rows leave out their last cells, an unquoted 2,600 can spill into a column without being too wide."""
+    rows = [row for row in rows if len(row[1]) > max(places) and is_number(row[1][max(places)].strip())]
+    narrowest = min((len(cells) for _, cells in rows), default=0)
+    wide = [row for row in rows if len(row[1]) > narrowest]
+    for place in places[1:] if wide else ():
+        pairs = [",".join(cells[place : place + 2]).strip() for _, cells in wide]
+        if all(re.fullmatch(r"[1-9]\d{0,2},\d{3}(\.\d*)?", pair) for pair in pairs):
+            warn(
+                f"row {wide[0][0]} is longer than others, and its {pairs[0]} may be one number. It was read as two, "
+                f"with {pairs[0].partition(',')[0]} for {header[place].strip()!r}. Put quotes around such numbers, or "
+                "give each row one cell for each column."
+            )
+            return
 
 
 def _check_widths(width: int, rows: list[Row], separator: str) -> None:

@@ -1,4 +1,7 @@
+import bz2
+import gzip
 import io
+import lzma
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -37,6 +40,9 @@ SAVED = {
     "byte-order mark": table().encode("utf-8-sig"),
     "UTF-16": table("\t").encode("utf-16"),
     "UTF-16 unmarked": table().encode("utf-16-be"),
+    "gzip": gzip.compress(table().encode()),
+    "bzip2": bz2.compress(table().encode("utf-16")),
+    "xz": lzma.compress(table().encode()),
     "Windows lines": table().replace("\n", "\r\n"),
     "old Mac lines": table().replace("\n", "\r"),
     "spaces": table("   "),
@@ -191,3 +197,14 @@ def test_a_comma_before_three_digits_is_not_quietly_taken_for_thousands():
     assert read(text, decimal=",").columns["cases"].tolist() == [1.234, 2.345]
     with pytest.raises(cepi.ModelError, match="decimal="):
         read("date cases\n1 1,234\n2 2,345")
+
+
+def test_unquoted_thousands_that_spill_into_an_empty_column_are_doubted():
+    with pytest.warns(cepi.CepiWarning, match="row 3.*2,600 may be one number"):
+        read("date,cases,note\n1,800\n2,2,600\n3,12,980")
+    assert read("date,cases,tests\n1,8\n2,20,60\n3,30,120").columns["cases"].tolist() == [8, 20, 30]
+
+
+def test_a_damaged_archive_is_refused():
+    with pytest.raises(cepi.ModelError, match="damaged"):
+        read(gzip.compress(table().encode())[:-12])
