@@ -201,12 +201,19 @@ class AgePart:
         best = response.cuts[0][0], math.inf
         scale = 1 / response.ends[-1]
         sigmas = scale * np.concatenate([np.geomspace(1e4, 1e-2, 7), -np.geomspace(0.1, 600, 75)])
+        points, passed = sigmas + 0.05j * abs(sigmas), 0
         for cut, shorter in response.cuts:
+            start = passed  # A later cut is of use only if it holds where the earlier one failed.
             with np.errstate(all="ignore"):
-                whole, other = (self._whole(each, sigmas + 0.05j * abs(sigmas)) for each in (cut, shorter))
-                agree = (abs(whole - other) <= _AGREEMENT * (abs(whole) + abs(whole[6]))).all(axis=(1, 2))
-            passed = int(np.append(agree, False).argmin())
-            if passed and sigmas[passed - 1] < best[1]:
+                size = abs(self._whole(cut, points[6:7]))
+                # The two cuts part ever more towards the left, so long strides find the place and short ones fix it.
+                for stride in (6, 1):
+                    while len(tried := points[passed : passed + stride]):
+                        whole, other = (self._whole(each, tried[-1:]) for each in (cut, shorter))
+                        if not (abs(whole - other) <= _AGREEMENT * (abs(whole) + size)).all():
+                            break
+                        passed += len(tried)
+            if passed > start:
                 best = cut, float(sigmas[passed - 1])
         return best
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepi.analysis.balance import Balance
+from cepi.analysis.layers import LayeredTape
 from cepi.analysis.panels import Array, Mask
 from cepi.analysis.system import SteadySystem
 from cepi.analysis.weights import weight_of
@@ -51,7 +52,8 @@ class _Probe:
                 past[leaf] = graph.substitute(signal, stretched)[0] * mass
         infections = [term.rate for term in form.terms if term.role == "infection"]
         self.integrands = [Tape([node]) for node in graph.substitute(balance.integrands, past)]
-        self.tape = Tape(graph.substitute([*form.rates.nodes, *infections], past))
+        outputs = graph.substitute([*form.rates.nodes, *infections], past)
+        self.tape = LayeredTape(outputs) if balance.held > _FEW_STATES and not balance.m else Tape(outputs)
         ages = np.ones(1)
         if balance.m:
             top = form.description.max_age

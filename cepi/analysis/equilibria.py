@@ -57,7 +57,8 @@ def disease_free_state(system: SteadySystem) -> Equilibrium:
     if not states:
         raise ModelError(
             f"without disease the model {system.model.name!r} has no steady state that is not negative, so it has no "
-            "R0 either. Check that whatever enters a compartment can also leave it."
+            "R0 either. Check that whatever enters a compartment can also leave it. If the population grows for ever, "
+            "write the model in shares of the total."
         )
     return states[0]
 

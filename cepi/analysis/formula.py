@@ -152,8 +152,17 @@ class _Derivation:
         entries, matrix = jacobian(outputs, inputs), sympy.zeros(len(outputs), len(inputs))
         absent = {leaf for leaf, value in self.leaves.items() if value == 0}
         for place, entry in zip(entries, self.convert(from_above(entries.values(), absent)), strict=True):
-            matrix[place] = entry
+            matrix[place] = entry.xreplace(self._switches_at_zero(entry))
         return matrix
+
+    def _switches_at_zero(self, slope: Expr) -> dict[Expr, Expr]:
+        """How the switches stand that `from_above` has moved by a tiny amount."""
+        return {
+            switch: decided
+            for switch in slope.atoms(sympy.core.relational.Relational)
+            if any(0 < abs(number) < 1e-100 for number in switch.atoms(sympy.Number))
+            and not (decided := switch.xreplace(self.integrator.values)).free_symbols
+        }
 
     def _along_age(self, rates: Matrix, forcing: Matrix, start: Matrix) -> list[Expr]:
         """The solution of ``u' = rates u + forcing``."""
@@ -202,11 +211,12 @@ class _Derivation:
         rows = graph.substitute(self._rows(self.balance.contents()), known)
         return [graph.total(row * float(weight) for row, weight in zip(rows, total, strict=True)) for total in weights]
 
-    def _disease_free(self, needed: set[Expr]) -> dict[Expr, Expr]:
-        """The needed unknowns at the disease-free state."""
+    def _disease_free(self, needed: set[Expr], replacing: bool = False) -> dict[Expr, Expr]:
+        """The needed unknowns at the disease-free state. With `replacing`, each total stands in for one equation."""
         balance, totals = self.balance, disease_free_totals(self.system)[0]
         rows = self.convert(self._rows(balance.terms()))
-        equations = [row for row, absent in zip(rows, self.vanishing, strict=False) if not absent]
+        idle = _idle_rows(totals.weights * ~self.vanishing[: balance.held], self.eq._y) if replacing else []
+        equations = [row for k, row in enumerate(rows) if not self.vanishing[k] and k not in idle]
         conserved = self.convert(self._contents(totals.weights, totals.reference))
         equations += [total - symbolic.number(target) for total, target in zip(conserved, totals.targets, strict=True)]
         integrals = dict(zip(self.unknowns[balance.held :], self.cell[balance.d :], strict=True))
@@ -252,6 +262,9 @@ class _Derivation:
                 len(solutions) == 1 or all(self._agrees(*pair) for pair in solution.items())
             ):
                 return solution
+        if len(totals.weights) and not replacing:
+            # A total may be conserved only because two numbers are equal, or a standing integral is 1.
+            return self._disease_free(needed, replacing=True)
         raise _no_formula("the disease-free state has no closed form")
 
     def _agrees(self, unknown: Expr, value: Expr) -> bool:
@@ -295,8 +308,21 @@ class _Derivation:
             if entering:
                 times = transitions[block, block].LUsolve(sympy.eye(len(block))[:, entering])
                 radii.append(_radius((new[block, block] * times)[entering, :].applyfunc(symbolic.tidy)))
-        radii = [symbolic.readable(radius, self.integrator.values).xreplace(self.names) for radius in radii]
-        return _largest(radii)
+        return _largest(map(self._shown, radii))
+
+    def _shown(self, radius: Expr) -> Expr:
+        """In the user's symbols, with a product of square roots under one sign."""
+        roots = [part for part in sympy.Mul.make_args(radius) if part.is_Pow and (2 * part.exp).is_odd]
+        shown = symbolic.readable(radius**2 if len(roots) > 1 else radius, self.integrator.values).xreplace(self.names)
+        return sympy.sqrt(shown, evaluate=False) if len(roots) > 1 else shown
+
+
+def _idle_rows(weights: np.ndarray, state: np.ndarray) -> list[int]:
+    """For each total, one equation that follows from the others: that of a full compartment, if possible."""
+    from scipy.linalg import qr
+
+    sizes = abs(state[: weights.shape[1]])
+    return qr(weights * (sizes + 1e-6 * (sizes.max() or 1)), mode="r", pivoting=True)[1][: len(weights)].tolist()
 
 
 def _largest(radii: Iterable[Expr]) -> Expr:
@@ -328,8 +354,12 @@ def _radius(generation: Matrix) -> Expr:
         return generation[0]
     draw = random.Random(0)
     parts = generation.atoms(sympy.Symbol, sympy.Integral)
-    sample = generation.xreplace({part: sympy.Float(draw.uniform(0.3, 0.7)) for part in sympy.ordered(parts)})
-    values = np.linalg.eigvals(np.array(sample.n().tolist(), dtype=complex))
+
+    def sampled() -> np.ndarray:
+        numbers = {part: sympy.Float(draw.uniform(0.3, 0.7)) for part in sympy.ordered(parts)}
+        return np.array(generation.xreplace(numbers).n().tolist(), dtype=complex)
+
+    values = np.linalg.eigvals(sample := sampled())
     rank = int((abs(values) > 1e-7 * abs(values).max()).sum())
     trace = symbolic.tidy(generation.trace())
     if rank == 1:
@@ -340,4 +370,8 @@ def _radius(generation: Matrix) -> Expr:
         return sympy.sqrt(symbolic.tidy(spread / 4)) if trace == 0 else (trace + sympy.sqrt(symbolic.tidy(spread))) / 2
     if all((generation**power).trace() == 0 for power in range(1, min(rank, 6))) and rank <= 6:
         return sympy.root(symbolic.tidy((generation**rank).trace() / rank), rank)
+    # Groups that differ only in a contact matrix of numbers share one expression.
+    place = divmod(int(abs(sample).argmax()), generation.rows)
+    if np.allclose(sample / sample[place], (other := sampled()) / other[place], rtol=1e-10, atol=0):
+        return symbolic.tidy(generation[place] * symbolic.number(float(abs(values / sample[place]).max())))
     raise _no_formula(f"it is the largest root of a polynomial of degree {rank}")

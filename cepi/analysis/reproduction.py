@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -252,20 +253,25 @@ def threshold(model: Model, name: str, bounds: tuple[float, float]) -> float:
 
     name, low, high = parameter_range(model, name, bounds)
 
+    @functools.cache
     def number(value: float) -> float:
-        return r0(model.replace(**{name: float(value)}))
+        changed = model.replace(**{name: float(value)})
+        try:
+            return r0(changed)
+        except ModelError as error:
+            raise ModelError(f"at {name} = {value:.6g}, {error}") from None
 
     def excess(value: float) -> float:  # Bounded, since R0 may be infinite.
         return 1 - 2 / (1 + number(value))
 
     values = np.linspace(low, high, _SCANNED)
-    for end, inward in ((0, 1), (-1, -1)):  # An end such as a rate of 0 may lie just outside the parameter's range.
+    for end, inward in ((0, 1), (-1, -1)):  # At an end such as a rate of 0, R0 may exist only as a limit.
         try:
-            model.replace(**{name: float(values[end])})
+            number(values[end])
         except ModelError as error:
             values[end] += inward * 1e-12 * (high - low)
             try:
-                model.replace(**{name: float(values[end])})
+                number(values[end])
             except ModelError:
                 raise error from None
     excesses = np.array([excess(value) for value in values])
