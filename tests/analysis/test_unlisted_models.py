@@ -105,7 +105,7 @@ def test_layers_give_what_the_plain_tape_gives():
     m = cepi.Model("switches and tables")
     X, Y = m.compartments(X=1, Y=1)
     (k,) = m.parameters(k=0.4)
-    m.equation(X, where((X > k) & ~(Y > 0.7), cepi.exp(-X), Y**k) / (1 + Y))
+    m.equation(X, where((k < X) & ~(Y > 0.7), cepi.exp(-X), Y**k) / (1 + Y))
     m.equation(Y, cepi.Table([0, 0.5, 1], [1, 3, 2])(X) - 2)
     form = normal_form(m)
     inputs = {"number": form.numbers(m), "state": np.random.default_rng(0).random((2, 24, 1))}
