@@ -2,7 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # The tests that drive the kernels over odd shapes: no cell, one cell, and counts that fill no vector.
-KERNEL_TESTS := tests/solve tests/control/test_gradients.py
+KERNEL_TESTS := $(addprefix tests/solve/,grid/test_convolution.py grid/test_upwind.py adaptive/test_cases.py \
+	characteristics/test_exact_densities.py diffusion/test_spreading.py sweep/test_lanes.py) \
+	tests/control/test_gradients.py::test_gradients_of_random_models_equal_finite_differences
 # Runs pytest on the package that was built in a folder, and not on the checkout's own.
 pytest_in = PYTHONPATH=$(CURDIR)/$(1) $(BIN)/pytest -q -n auto -o pythonpath=tests
 
@@ -49,7 +51,7 @@ test-checked: .venv/.dev
 test-asan: .venv/.dev
 	CEPI_BUILD=asan $(BIN)/python setup.py --quiet build --build-base build/asan --build-lib build/asan/lib
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc $(call pytest_in,build/asan/lib) $(KERNEL_TESTS) tests/analysis
+	ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc $(call pytest_in,build/asan/lib) tests/solve tests/control tests/analysis
 
 docs: build .venv/.docs
 	$(BIN)/mkdocs build --strict --quiet

@@ -144,7 +144,7 @@ def checked_base(model: Model, members: Members) -> Model:
         part = members.part(start, min(start + _CHECKED_AT_ONCE, members.count))
         numbers = base._numbers | {base[name]: column for name, column in part.columns.items()}
         holds = np.ones(part.count, bool)
-        for condition in tape(number=[np.float64(numbers[symbol]) for symbol in symbols]):
+        for condition in tape(number=[np.asarray(numbers[symbol], dtype=float) for symbol in symbols]):
             holds &= np.asarray(condition, bool)
         for member in np.flatnonzero(~holds).tolist():
             _replaced(model, members, start + member)  # Which finds the words.
