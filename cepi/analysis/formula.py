@@ -233,7 +233,10 @@ class _Derivation:
         order = [unknown for unknown in self.unknowns if unknown in needed]
         chosen = [each.xreplace({self.factor: 1}) for each in chosen]
         hidden = {part: sympy.Dummy() for each in chosen for part in each.atoms(sympy.Integral, sympy.Function)}
-        if any(part.free_symbols & needed for part in hidden):
+        curved = [part for part in hidden if part.free_symbols & needed]
+        if len(curved) == 1 and curved[0].func is sympy.exp and len(order) <= 2 and len(chosen) <= 2:
+            del hidden[curved[0]]  # As in Ricker's births, which a logarithm solves.
+        elif curved:
             raise _no_formula("the disease-free state solves a transcendental equation")
         chosen, shown = [each.xreplace(hidden) for each in chosen], {dummy: part for part, dummy in hidden.items()}
         if not order:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cepi.analysis.characteristic import Indices, components, reachable
-from cepi.analysis.classes import classes
+from cepi.analysis.classes import classes, row_of
 from cepi.analysis.equilibria import disease_free_state
 from cepi.analysis.linearise import grows_without_disease, require_fixed_lags
 from cepi.analysis.panels import Array
@@ -66,7 +66,9 @@ def r0(model: Model) -> float:
     eq = stable_disease_free(model)
     if infects_within_densities(eq):
         return _critical_factor(eq)
-    return _radius(eq, *next_generation(eq))
+    new, transitions, indices = next_generation(eq)
+    _check_losses(eq, transitions, indices)
+    return _radius(eq, new, transitions, indices)
 
 
 def stable_disease_free(model: Model) -> Equilibrium:
@@ -98,7 +100,7 @@ class InfectedPart:
     def _count_waiting(self, infected: Any) -> None:
         """An equation such as I' = B(t) - B(t - tau) says nothing when steady. It means that I is the last tau of B."""
         system, balance = self.system, self.system.balance
-        if not system.form.derived(_has_echoes):
+        if not system.structure(_may_wait):
             return
         weights = conserved(system, np.ones_like(infected), typical_size(self.eq._unknowns[: balance.held]), infected)
         if len(weights):
@@ -118,8 +120,14 @@ class InfectedPart:
         return slopes[self.rows[self.indices, None], self.indices]
 
 
-def _has_echoes(form: NormalForm) -> bool:
-    return split_rates(form)[1] != form.infections
+def _may_wait(system: SteadySystem) -> bool:
+    """Whether some of the infected may leave their class a delay after they entered it."""
+    form, infected = system.form, classes(system).infected
+    return split_rates(form)[1] != form.infections or any(
+        state is not None and infected[row_of(form, state)] and form.reads_under([term.rate])
+        for term in form.terms
+        for state in [term.target if term.role == "equation" else term.source]
+    )
 
 
 def next_generation(eq: Equilibrium) -> tuple[Array, Array, Indices]:
@@ -131,6 +139,23 @@ def next_generation(eq: Equilibrium) -> tuple[Array, Array, Indices]:
     if not code.cell_scaled:
         new[infected.indices >= eq._system.balance.held] = 0
     return new, -transitions, infected.indices
+
+
+def _check_losses(eq: Equilibrium, transitions: Array, indices: Indices) -> None:
+    """Warn if one infected compartment drains another, since F / V then counts no generations."""
+    count = int(indices.searchsorted(eq._system.balance.n))
+    among = transitions[:count, :count]
+    if count < 2:
+        return
+    drained = among > 1e-9 * abs(among).max(axis=0)
+    np.fill_diagonal(drained, False)
+    if drained.any():
+        lost, cause = (list(eq)[k] for k in indices[np.argwhere(drained)[0]])
+        warn(
+            f"{lost} loses members at a rate set by {cause}, even when it is empty, so this R0 may not count new "
+            "cases. If they are newly infected, send them to their class with model.infection; if they leave after "
+            "a delay, write one flow for each way in, as the delayed rate of that way."
+        )
 
 
 def _radius(eq: Equilibrium, new: Array, transitions: Array, indices: Indices) -> float:

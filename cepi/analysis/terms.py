@@ -117,12 +117,37 @@ class _Echoes:
         rates = [term.rate for term in form.terms if term.role == "infection"] if masses else []
         whole = graph.substitute(rates, self.still)
         self.infections = [_factors(part) for rate in whole for part in {rate, *summands(rate)}]
+        self.exits: list[dict[Node, int]] = []
+        for part in self._timed_exits(form) if rates else ():
+            self.exits.append(_varying(_factors(part)))
+            self.infections.append(_factors(graph.substitute([part], self.still)[0]))
+
+    def _timed_exits(self, form: NormalForm) -> Iterable[Node]:
+        """The delayed losses of a compartment that only infection fills, if they go on while it is empty.
+
+        They can only be earlier infections, however differently they are written.
+        """
+        for state in dict.fromkeys(term.target for term in form.terms if term.role == "infection"):
+            if state is None or state.depends & BY_AGE:
+                continue
+            changes = [
+                part
+                for source, target, rate, role, _ in form.terms
+                if role != "infection" and (source is state or target is state)
+                for part in summands(rate if target is state else -rate)
+            ]
+            empty = graph.substitute(graph.substitute(changes, self.still), {state: ZERO})
+            driven = [part for part, rest in zip(changes, empty, strict=True) if rest is not ZERO]
+            if all(map(_is_negated, driven)):
+                yield from (part for part in driven if not self.delayed.isdisjoint(graph.leaves([part])))
 
     def split(self, node: Node, outside: Counter) -> tuple[Node, Node]:
         """The node's echoes and the rest of it. `outside` holds the constant factors that multiply the node."""
         varying = [leaf for leaf in graph.leaves([node]) if leaf.depends & (graph.STATE | graph.CELL)]
         if not self.infections or self.delayed.isdisjoint(varying):
             return ZERO, node
+        if self.exits and all(_varying(_factors(part)) in self.exits for part in summands(node)):
+            return node, ZERO
         if self.delayed.issuperset(varying):
             still = graph.substitute([node], self.still)[0]
             if self._repeats(still, outside) or all(self._repeats(part, outside) for part in summands(still)):
@@ -145,10 +170,18 @@ class _Echoes:
         for infection in self.infections:
             # A product of states is an infection's mark. Other flows are proportional to one state too, so there the
             # infection's parameters must recur as well.
-            marked = len(varying) > 1 or (len(infection) > 1 and all(own[factor] for factor in infection))
+            compound = len(varying) > 1 or any(factor.op != "leaf" for factor in varying)
+            marked = compound or (len(infection) > 1 and all(own[factor] for factor in infection))
             if marked and varying == _varying(infection):
                 return True
         return False
+
+
+def _is_negated(node: Node) -> bool:
+    """Whether a product is negative when its states and parameters are positive."""
+    if node.op in ("mul", "div", "neg"):
+        return (sum(map(_is_negated, node.args)) + (node.op == "neg")) % 2 == 1
+    return node.op == "literal" and node.value < 0
 
 
 def _varying(factors: Counter) -> dict[Node, int]:

@@ -249,5 +249,4 @@ def test_a_delayed_incidence_is_recognised_whatever_its_coefficient():
         return m
 
     assert cepi.r0(latent(lambda S, I: 1.6 * delay(S * I, 2))) == approx(1.6)
-    with pytest.raises(ModelError, match="grow even without new infections"):
-        cepi.r0(latent(lambda S, I: 1.6 * S * delay(I, 2)))
+    assert cepi.r0(latent(lambda S, I: 1.6 * S * delay(I, 2))) == approx(1.6)

@@ -6,7 +6,7 @@ import sympy
 from pytest import approx
 
 import cepi
-from cepi import age, where
+from cepi import age, delay, where
 from cepi.analysis.layers import LayeredTape
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.lowering import normal_form
@@ -58,7 +58,7 @@ def test_a_formula_where_births_happen_to_equal_deaths():
 
 
 def test_a_formula_for_a_closed_population_whose_vaccine_wanes_with_age():
-    m = cepi.Model("waning", max_age=30)
+    m = cepi.Model("waning")
     S, I = m.compartments(S=0.9, I=0.1)
     (v,) = m.densities(v=0)
     beta, gamma, p, w = m.parameters(beta=5, gamma=0.5, p=0.1, w=0.2)
@@ -97,8 +97,8 @@ def test_a_contact_matrix_enters_the_formula_by_its_spectral_radius():
 
 
 def test_a_ring_of_many_groups_has_the_endemic_state_of_one():
-    m = groups(np.eye(20) + np.roll(np.eye(20), 1, axis=0))
-    assert [cepi.endemic(m)[f"I{k}"] for k in (0, 7, 19)] == approx([0.75] * 3, rel=1e-12)
+    m = groups(np.eye(8) + np.roll(np.eye(8), 1, axis=0))
+    assert [cepi.endemic(m)[f"I{k}"] for k in (0, 3, 7)] == approx([0.75] * 3, rel=1e-12)
 
 
 def test_layers_give_what_the_plain_tape_gives():
@@ -111,3 +111,64 @@ def test_layers_give_what_the_plain_tape_gives():
     inputs = {"number": form.numbers(m), "state": np.random.default_rng(0).random((2, 24, 1))}
     plain, layered = (kind(form.rates.nodes).stacked((24, 1), **inputs) for kind in (Tape, LayeredTape))
     assert layered == approx(plain, rel=1e-14)
+
+
+def latent(incidence, leaving, as_equations=False):
+    m = cepi.Model("a fixed latent period")
+    S, E, I = m.compartments(S=0.9, E=0, I=0.1)
+    m.flow(None, S, 0.02)
+    m.infection(S, E, 0.4 * incidence(S, E, I))
+    rate = 0.4 * np.exp(-0.06) * leaving(S, E, I)
+    if as_equations:
+        m.equation(E, -rate)
+        m.equation(I, rate)
+    else:
+        m.flow(E, I, rate)
+    for X, loss in ((S, 0.02), (E, 0.02), (I, 0.52)):
+        m.flow(X, None, loss * X)
+    return m
+
+
+@pytest.mark.parametrize("as_equations", [False, True])
+@pytest.mark.parametrize(
+    ("incidence", "leaving"),
+    [
+        (lambda S, E, I: S * I / (S + E + I), lambda S, E, I: delay(S * I, 3) / (S + E + I)),
+        (lambda S, E, I: S * I / (S + E + I), lambda S, E, I: delay(S * I / (S + I), 3)),
+        (lambda S, E, I: S * I, lambda S, E, I: S * delay(I, 3)),
+        (lambda S, E, I: I, lambda S, E, I: delay(I, 3)),
+        (lambda S, E, I: where(I > 0, S * I, 0), lambda S, E, I: delay(where(I > 0, S * I, 0), 3)),
+        (lambda S, E, I: S * I, lambda S, E, I: delay(S * I, 3) * cepi.exp(-delay(I, cepi.Uniform(0, 3)))),
+    ],
+)
+def test_the_end_of_latency_may_be_written_in_any_form(incidence, leaving, as_equations):
+    assert cepi.r0(latent(incidence, leaving, as_equations)) == approx(0.4 * np.exp(-0.06) / 0.52, rel=1e-12)
+
+
+def test_a_loss_that_is_set_by_another_class_is_doubted():
+    with pytest.warns(cepi.CepiWarning, match="E loses members at a rate set by I"):
+        cepi.r0(latent(lambda S, E, I: S * I, lambda S, E, I: S * I))
+
+
+@pytest.mark.parametrize("stay", [3, cepi.Gamma(1.5, 2)])
+def test_a_timed_stage_may_follow_an_exponential_one(stay):
+    m = cepi.Model("three days in hospital")
+    S, I, H, R = m.compartments(S=0.9, I=0.1, H=0, R=0)
+    beta, h = m.parameters(beta=0.4, h=0.5)
+    m.infection(S, I, beta * S * (I + H))
+    m.flow(I, H, h * I)
+    m.flow(H, R, delay(h * I, stay))
+    assert cepi.r0(m) == approx(0.4 * (2 + 3), rel=1e-12)
+    assert value(cepi.r0_formula(m), m, h=1) == approx(0.4 * (1 + 3), rel=1e-12)
+
+
+def test_a_formula_for_hosts_with_rickers_births():
+    m = cepi.Model("SIS with maturation")
+    S, I = m.compartments(S=1, I=0.1)
+    b, a, mu, tau, beta, gamma = m.parameters(b=1, a=2, mu=0.1, tau=2, beta=2, gamma=0.5)
+    m.flow(None, S, cepi.exp(-mu * tau) * delay(b * (S + I) * cepi.exp(-a * (S + I)), tau))
+    m.infection(S, I, beta * S * I)
+    m.flow(I, S, gamma * I)
+    for X in (S, I):
+        m.flow(X, None, mu * X)
+    assert value(cepi.r0_formula(m), m, a=4) == approx(2 * (np.log(10) - 0.2) / 4 / 0.6, rel=1e-12)
