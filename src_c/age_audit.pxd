@@ -115,6 +115,8 @@ cdef inline int audit(Run* run) except -1 nogil:
             in_time, in_age = max(in_time, found.in_time * unit), max(in_age, found.in_age * unit)
             if not element.left > run.settled[k]:
                 share = max(share, found.size / (size + TINY))
+            if element.right < run.fineness[k]:
+                continue  # A jump rings in the thin zones around a pole at age 0, where next to nobody is.
             if found.least * unit < -30 and run.negative < 0 and run.guarded[run.sizes.states + k]:
                 size = max(size, backdrop_of(run, panel_at(run, run.panels.count - 1))[k])
                 run.negative = k if found.least < -leniency * allowed(run, k, size, width) else -1

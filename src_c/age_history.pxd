@@ -9,6 +9,7 @@ from cepi._kernels.age_run cimport NODES, TERMS, Run, inputs, item, lags_column,
 
 cdef enum:
     SAMPLES = 24  # Where a step is searched for a switch.
+    RUN = 4  # So many short steps in a row are no mere slivers between breaks.
 
 
 cdef inline void signal_at(const Run* run, Py_ssize_t place, double* terms) noexcept nogil:
@@ -68,6 +69,21 @@ cdef inline int remember(Run* run) except -1 nogil:
     for lag in range(run.sizes.lags):
         signal_at(run, <Py_ssize_t>run.lags[3 * lag + 1], record + 2 + TERMS * lag)
     return 0
+
+
+cdef inline double step_in_sight(const Run* run, double step) noexcept nogil:
+    """A wave that a lag brings back in a calm time could fall between the nodes, so no long step reads short ones."""
+    cdef const double* records = <const double*>run.history.data
+    cdef Py_ssize_t lag, index, stride = run.history.stride // sizeof(double)
+    cdef double time, stretch
+    for lag in range(run.sizes.lags if run.history.count else 0):
+        time = run.time - run.rows[(NODES - 1) * run.sizes.row + lags_column(run) + lag]
+        index = max(count_below(records, run.history.count, stride, time) - 1, 0)
+        while index + RUN < run.history.count and records[index * stride] < time + step:
+            stretch = records[(index + RUN) * stride] - records[index * stride]
+            step = min(step, max(records[index * stride] - time, 3 * stretch, run.shortest))
+            index += 1
+    return step
 
 
 cdef inline int mark(Run* run, double time, double depth) except -1 nogil:

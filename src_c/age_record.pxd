@@ -122,7 +122,7 @@ cdef inline double trend(const Run* run, Py_ssize_t place) noexcept nogil:
     signal_at(run, place, terms)
     for n in range(TERMS):
         value, slope = value + terms[n], slope + n * (n + 1) * terms[n]
-    return slope / (run.step * value) if fabs(slope) < 1e3 * fabs(value) else 0
+    return slope / value / run.step if fabs(slope) < 1e3 * fabs(value) else 0  # The product could underflow.
 
 
 cdef inline int accept(Run* run, Record* record) except -1 nogil:

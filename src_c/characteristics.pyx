@@ -8,7 +8,7 @@ from libc.string cimport memcpy, memset
 
 from cepi._kernels.age_algebra cimport size_of
 from cepi._kernels.age_audit cimport audit
-from cepi._kernels.age_history cimport first_kink, first_switch, mark, next_echo
+from cepi._kernels.age_history cimport first_kink, first_switch, mark, next_echo, step_in_sight
 from cepi._kernels.age_mesh cimport TINY, cut, measure, plan
 from cepi._kernels.age_record cimport Agenda, Record, View, accept, note_oldest, sample, write_outputs
 from cepi._kernels.age_run cimport (
@@ -207,7 +207,7 @@ cdef int march(Run* run, Agenda* agenda, Record* record) except -1 nogil:
         target, pace.depth = stop[0], INFINITY
         if echo < target * (1 - 1e-13):
             target = echo
-        step = min(pace.wanted, run.longest)
+        step = step_in_sight(run, min(pace.wanted, run.longest))
         if target - run.time <= min(1.1 * step, run.longest):
             step = target - run.time
             if echo <= target * (1 + 1e-13):

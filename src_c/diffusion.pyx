@@ -206,6 +206,8 @@ cdef class Stepper:
                 return PAUSED
             radius = self.diffusion_radius + 1.2 * self.reaction_radius
             h = self.stable_step(radius)
+            if self.memory is not None:
+                h = self.memory.step_in_sight(self.t, h)
             count = ceil((stop - self.t) / h * (1 - 1e-12))
             if count <= 3:
                 h = (stop - self.t) / max(count, 1)

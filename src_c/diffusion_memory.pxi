@@ -7,6 +7,9 @@ ctypedef void (*Formula)(
     double* out, Py_ssize_t cells, Py_ssize_t stride,
 ) noexcept nogil
 
+cdef enum:
+    MOST_READ = 8  # Stored pieces that a lag may pass in one step.
+
 
 cdef struct Read:
     Py_ssize_t index, line  # Its place in a slot, and its first line in the grid's data or -1.
@@ -14,7 +17,7 @@ cdef struct Read:
     double* record  # Its values at the outputs, if a definition needs them.
     Formula formula  # A convolution's signal, or a lag that varies.
     Formula history  # Of a lagged signal, with the times in place of the first field.
-    double lag
+    double lag  # If it varies, the latest in the first cell. For a convolution, the median.
     bint by_cell  # Whether the lag differs from cell to cell.
     double* lines  # A convolution's own.
     Weight weight
@@ -90,6 +93,17 @@ cdef class Memory:
         """Give the reads just after the instant that ends a step."""
         self.consult_now(t, steps)
         copy(address(out), self.values, self.read_gap)
+
+    cdef double step_in_sight(self, double t, double h) noexcept nogil:
+        """A wave that comes back in a calm time could fall between the nodes, so a step reads few stored pieces."""
+        cdef const Read* read
+        cdef Py_ssize_t k, piece
+        for k in range(self.read_count):
+            read = &self.reads[k]
+            piece = locate(read.track.edges, read.track.first, read.track.settled, t - read.lag) + MOST_READ
+            if read.line >= 0 and piece < read.track.settled:
+                h = min(h, read.track.edges[piece + 1] - (t - read.lag))
+        return h
 
     cdef double* keep(self, array) except? NULL:
         self.owned.append(array)

@@ -29,10 +29,11 @@ cdef class Pieces(Memory):
         self.cubic, self.last = self.slots(4, self.state_gap), self.slots(4, self.state_gap)
         self.values, self.used = self.slots(TERMS, self.read_gap), self.slots(TERMS, self.read_gap)
 
-    def set_weight(self, edges, series, rule):
+    def set_weight(self, edges, series, rule, median):
         """For the last read."""
         cdef Read* read = &self.reads[self.read_count - 1]
         read.weight = Weight(self.keep(edges), self.keep(series), self.keep(rule), series.shape[0], series.shape[1])
+        read.lag = median
         read.lines, read.low, read.high = self.lines(TERMS + FORECAST), INFINITY, -INFINITY
 
     cdef int consult_now(self, double t, Py_ssize_t steps) except -1 nogil:
@@ -209,6 +210,7 @@ cdef class Pieces(Memory):
                 continue
             for slot in range(count):
                 lags = self.find_lags(read, self.times[slot], slot, slot == 0)
+                read.lag = self.when[0]
                 for cell in range(lags):
                     self.when[cell] = self.times[slot] - self.when[cell]
                 self.recall(read, lags, self.value(read, slot))

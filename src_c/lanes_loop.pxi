@@ -4,6 +4,7 @@ cdef double STIFF_EDGE = 2.5        # The step times the dominant rate, from whi
 cdef double STIFF_STEPS = 10000     # Steps to go at that edge, beyond which the implicit method is the cheaper.
 cdef double SHORT_LAG_STEPS = 4000  # Steps to go behind a short lag, beyond which iterating over it is the cheaper.
 cdef double MOST_STEPS = 1e8
+cdef double MOST_READ = 12          # Stored steps that a lag may pass in one step.
 
 
 cdef Fate refuse(Pack* pack, int index, double h, double error) noexcept nogil:
@@ -76,6 +77,17 @@ cdef inline vec step_end(const Pack* pack) noexcept nogil:
     return if_less(left, h * (1 + 1e-9), pack.stop, pack.t + if_less(left, 2.0 * h, 0.5 * left, h))
 
 
+cdef inline vec haste(const Pack* pack) noexcept nogil:
+    """An error for reading many stored steps in one, since a wave among them could fall between the stages."""
+    cdef vec passed = splat(0)
+    cdef Py_ssize_t k
+    for k in range(pack.task.stepping):
+        passed = vmax(passed, pack.readers[k].tried.newer - pack.readers[k].accepted.newer)
+    # The first step also walks up from the oldest record.
+    passed = if_less(splat(pack.task.start), pack.t, passed * (1 / MOST_READ), splat(0))
+    return if_less(splat(0.5), passed, passed * passed * passed, splat(0))
+
+
 cdef inline void accept(Pack* pack, vec error, vec end, vec h) noexcept nogil:
     """Move on in the lanes whose error is below 1."""
     cdef Py_ssize_t i, w = pack.task.channels
@@ -120,6 +132,8 @@ cdef Py_ssize_t advance(Pack* pack, Watch* watch) except -1 nogil:
         h = end - pack.t
         pace = splat(1) / h
         error = trial_step(pack, h)
+        if task.stepping:
+            error = vmax(haste(pack), error) + 0.0 * error
         if task.fitted:
             extra = fit_definitions(pack, h)
             error = vmax(extra, error) + 0.0 * extra

@@ -1,7 +1,8 @@
-"""Where an expression of one variable has kinks or jumps."""
+"""Where an expression of one variable has kinks, jumps or narrow smooth features."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,11 +13,15 @@ from numpy.typing import NDArray
 from cepi.compiler import graph
 from cepi.compiler.derivatives import derivative
 from cepi.compiler.evaluate import Tape
-from cepi.compiler.graph import Node
+from cepi.compiler.graph import ZERO, Node
 from cepi.errors import ModelError
 
+LONGEST_PHASE = 1.5  # Radians of a periodic rate in one step.
 _SAMPLES = 4097
-_MOST_BREAKS = 1_000_000
+_PHASE_IN_A_PART = 6000  # Radians. With more, the samples would miss turns.
+_EDGES_IN_A_PART = 1000
+_MOST_PARTS = 2000
+_MOST_BREAKS = 2_000_000
 _FAR = 1e9  # Where the search stops on an unbounded axis.
 
 
@@ -29,20 +34,20 @@ class Breaks:
 
     def __init__(self, roots: Iterable[Node], variable: Node) -> None:
         self._kind = variable.value[0]
-        # For each switch: its argument with that argument's slope, whether it is piecewise linear, and its levels.
-        self._switches: list[tuple[Tape, bool, NDArray[np.float64] | None]] = []
+        # For each switch: its argument with that argument's slope, its frequencies unless it is piecewise linear, and
+        # its levels.
+        self._switches: list[tuple[Tape, Tape | None, NDArray[np.float64] | None]] = []
         levels: NDArray[np.float64] | None
-        for node in graph.ordered(roots):
-            if node.depends | graph.NUMBERS != variable.depends | graph.NUMBERS:
-                continue
+        for node in _of_one_variable(roots, variable):
             if node.op in ("lt", "le"):
                 argument, levels = node.args[0] - node.args[1], np.zeros(1)
             elif node.op in ("floor", "table"):
                 argument, levels = node.args[0], node.value[0].points if node.op == "table" else None
             else:
                 continue
-            linear = derivative(derivative(argument, variable), variable) is graph.ZERO
-            self._switches.append((Tape([argument, derivative(argument, variable)]), linear, levels))
+            linear = derivative(derivative(argument, variable), variable) is ZERO
+            frequencies = None if linear else Tape(frequencies_of([argument], variable))
+            self._switches.append((Tape([argument, derivative(argument, variable)]), frequencies, levels))
 
     def __bool__(self) -> bool:
         return bool(self._switches)
@@ -51,16 +56,55 @@ class Breaks:
         """The breaks strictly between `low` and `high`, ascending. `inputs` is as for a `Tape`: ``{"number": ...}``."""
         low, high = max(low, -_FAR), min(high, _FAR)
         found = np.empty(0)
-        for tape, linear, levels in self._switches:  # Inner switches come first.
+        for tape, frequencies, levels in self._switches:  # Inner switches come first.
 
             def argument(at: NDArray, tape: Tape = tape) -> NDArray:
                 return tape.stacked(at.shape, **inputs, **{self._kind: at})
 
             edges = np.concatenate([[low], found, [high]])
-            new = _linear(argument, edges, levels) if linear else _sampled(argument, edges, levels)
+            if frequencies is None:
+                new = _linear(argument, edges, levels)
+            else:
+                fastest = float(np.abs(frequencies.stacked((), **inputs)).max(initial=0))
+                new = _in_parts(argument, edges, levels, fastest)
             found = np.union1d(found, new[(new > low) & (new < high)])
             found = found[np.diff(found, prepend=-math.inf) > 4 * np.spacing(np.abs(found))]
         return found
+
+
+def landmarks_of(roots: Iterable[Node], variable: Node = graph.time) -> list[Node]:
+    """Conditions that change at the top of a bell and in the middle of a smooth step, however narrow."""
+    conditions = []
+    for node in _of_one_variable(roots, variable):
+        if node.op in ("exp", "tanh", "cosh", "erf", "erfc"):
+            argument = node.args[0]
+            slope = derivative(argument, variable)
+            if not slope.is_constant:
+                conditions.append(graph.compare("lt", slope if node.op == "exp" else argument, ZERO))
+            elif graph.substitute([argument], {variable: ZERO})[0] is not ZERO:
+                conditions.append(graph.compare("lt", argument, ZERO))
+        elif node.op == "pow" and not (node.args[1].op == "literal" and abs(node.args[1].value) < 8):
+            slope = derivative(node.args[0], variable)
+            if not slope.is_constant:
+                conditions.append(graph.compare("lt", slope, ZERO))
+    return conditions
+
+
+def frequencies_of(roots: Iterable[Node], variable: Node = graph.time) -> list[Node]:
+    """The angular frequencies of the sines and cosines of the variable, where they are constant."""
+    waves = [node for node in _of_one_variable(roots, variable) if node.op in ("sin", "cos")]
+    return [slope for wave in waves if (slope := derivative(wave.args[0], variable)).is_constant]
+
+
+def _of_one_variable(roots: Iterable[Node], variable: Node) -> list[Node]:
+    return [node for node in graph.ordered(roots) if node.depends | graph.NUMBERS == variable.depends | graph.NUMBERS]
+
+
+def _too_many() -> ModelError:
+    return ModelError(
+        f"a rate may switch more than {_MOST_BREAKS:,} times. Shorten the run, give a max_age or a finite stop, "
+        "or write the rate as a smooth function."
+    )
 
 
 def _crossed(a: NDArray, b: NDArray, levels: NDArray | None) -> tuple[NDArray, NDArray]:
@@ -73,10 +117,7 @@ def _crossed(a: NDArray, b: NDArray, levels: NDArray | None) -> tuple[NDArray, N
         first, last = np.searchsorted(levels, low, "left"), np.searchsorted(levels, high, "right")
     counts = np.where(valid, last - first, 0)
     if counts.sum() > _MOST_BREAKS:
-        raise ModelError(
-            f"a rate switches more than {_MOST_BREAKS:,} times. Shorten the run, give a max_age or a finite stop, "
-            "or write the rate as a smooth function."
-        )
+        raise _too_many()
     counts = counts.astype(int)
     owner = np.repeat(np.arange(len(a)), counts)
     rank = first[owner] + np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -93,9 +134,28 @@ def _linear(argument: Any, edges: NDArray, levels: NDArray | None) -> NDArray:
     return (level - (value - slope * inside)[owner]) / slope[owner]
 
 
-def _sampled(argument: Any, edges: NDArray, levels: NDArray | None) -> NDArray:
+def _in_parts(argument: Any, edges: NDArray, levels: NDArray | None, frequency: float) -> NDArray:
+    """One set of samples resolves only so many periods, so a bounded axis with more is searched in parts."""
     low, high = edges[0], edges[-1]
-    spread = np.geomspace(1e-12, 1, _SAMPLES) * (high - low)
+    parts = (high - low) * frequency / _PHASE_IN_A_PART if math.isfinite(frequency) else 0.0
+    if _FAR in (-low, high) or (parts <= 1 and len(edges) <= _EDGES_IN_A_PART):
+        return _sampled(argument, edges, levels)
+    if parts > _MOST_PARTS:
+        raise _too_many()
+    cuts = np.union1d(np.linspace(low, high, math.ceil(parts) + 2), edges[::_EDGES_IN_A_PART])
+    found, count = [], 0
+    for left, right in itertools.pairwise(cuts):
+        inner = edges[np.searchsorted(edges, left) : np.searchsorted(edges, right)]
+        found.append(_sampled(argument, np.union1d(inner, [left, right]), levels, graded=False))
+        count += len(found[-1])
+        if count > _MOST_BREAKS:
+            raise _too_many()
+    return np.concatenate(found)
+
+
+def _sampled(argument: Any, edges: NDArray, levels: NDArray | None, graded: bool = True) -> NDArray:
+    low, high = edges[0], edges[-1]
+    spread = np.geomspace(1e-12, 1, _SAMPLES if graded else 0) * (high - low)
     grid = np.concatenate([np.linspace(low, high, 4 * _SAMPLES), low + spread, high - spread, edges])
     grid = np.unique(np.clip(grid, low, high))
     # A narrow window opens around an extreme of the argument, so the extremes are sampled too.

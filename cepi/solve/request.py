@@ -42,6 +42,11 @@ def output_times(times: Any) -> NDArray[np.float64]:
         even = _EVEN * (end / (DEFAULT_OUTPUTS - 1))
         even[-1] = end
         return even
+    if getattr(getattr(times, "dtype", None), "kind", None) in ("M", "m"):
+        raise ModelError(
+            "times holds dates or durations, but a model's time is a number. For days, write "
+            '(dates - dates[0]) / numpy.timedelta64(1, "D").'
+        )
     try:
         array = None if isinstance(times, str | bytes) else np.array(times, dtype=float)
     except (TypeError, ValueError):

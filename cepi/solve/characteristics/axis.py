@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cepi.compiler import graph
-from cepi.compiler.breaks import Breaks
+from cepi.compiler.breaks import Breaks, landmarks_of
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import NormalForm
 from cepi.compiler.graph import ONE, ZERO, Node
@@ -50,8 +50,9 @@ class _Parts(NamedTuple):
     profiles: Tape
     kinks: Breaks
     firm_kinks: Breaks  # Those that are not the points of a table.
+    landmarks: Breaks  # Where a narrow bump or step in a rate would be.
     initial: Tape
-    seams: Breaks  # Kinks that move with their cohorts.
+    seams: Breaks  # Kinks and bumps that move with their cohorts.
     integrands: Tape  # At the start, with 1 for whatever is not known yet.
     sourceless: bool
 
@@ -63,12 +64,14 @@ def _parts(form: NormalForm) -> _Parts:
     own = [node for read, node in system.integrands.items() if read not in system.carried]
     unknown = {leaf: ONE for leaf in graph.leaves(own) if leaf.depends & graph.STATE}
     moving = [node for node in switches(system.by_age) if node.depends & graph.TIME]
+    seamed = graph.substitute([*initial, *moving], {graph.time: _origin(form)})
     return _Parts(
         Tape(with_exact_tails(outermost(system.by_age, is_profile))),
         Breaks(system.by_age, graph.age),
         Breaks([node for node in switches(system.by_age) if node.op != "table"], graph.age),
+        Breaks(landmarks_of(system.by_age, graph.age), graph.age),
         Tape(with_exact_tails(initial)),
-        Breaks(graph.substitute([*initial, *moving], {graph.time: _origin(form)}), graph.age),
+        Breaks(seamed + landmarks_of(seamed, graph.age), graph.age),
         Tape(graph.substitute(own, unknown | dict(zip(form.density_leaves, initial, strict=True)))),
         all(node is ZERO for node in graph.substitute(system.by_age, empty)),
     )
@@ -102,7 +105,8 @@ def initial_axis(form: NormalForm, numbers: Array, origin: float, span: float, t
         firm = _joined(np.array(ends), parts.firm_kinks.within(0, end, {"number": numbers}))
         kinks = sampling.needed_edges(profiles, _joined(np.append(firm, [0, end]), kinks), firm, 0.05 * tolerance)[1:-1]
     kinks, coarse = _joined(np.array(ends), kinks), _cells(scale, end)
-    features = sampling.sharp_features(profiles, _joined(kinks, coarse), tolerance)
+    peaks = parts.landmarks.within(0, end, {"number": numbers})
+    features = sampling.sharp_features(profiles, _joined(_joined(kinks, coarse), peaks), tolerance)
     zones = _joined(kinks, features[(features > 0) & (features < end)])
 
     def densities(ages: Array) -> Array:

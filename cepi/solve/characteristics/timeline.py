@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cepi.compiler import graph
-from cepi.compiler.breaks import Breaks
+from cepi.compiler.breaks import Breaks, landmarks_of
 from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import NormalForm
 from cepi.compiler.sigmoids import with_exact_tails
 from cepi.solve.characteristics import sampling
 from cepi.solve.characteristics.basis import SIZE, TO_LEGENDRE, Array
 from cepi.solve.characteristics.system import is_forcing, outermost, system_of
-from cepi.solve.past import Past, varies_in_the_past
+from cepi.solve.past import Past, in_the_past, varies_in_the_past
 
 _MOST_ECHOES = 2000  # Of one break, through all lags.
 _SMOOTH_ENOUGH = 5  # A break in a higher derivative is left to the error control.
@@ -41,6 +41,10 @@ def _lags(form: NormalForm) -> tuple[Array, Tape]:
     return np.array(rows, dtype=float), Tape(lengths)
 
 
+def _past_landmarks(form: NormalForm, signals: tuple[graph.Node, ...]) -> Breaks:
+    return Breaks(landmarks_of(form.derived(in_the_past, signal) for signal in signals), graph.time)
+
+
 def lag_table(form: NormalForm, numbers: Array, origin: float, reach: float, tolerance: float) -> LagTable:
     """The history of each lagged signal, as far as the constant lags go and, if some lag varies, at least `reach`."""
     signals = [read.signal for read in form.derived(system_of).lagged.values()]
@@ -60,7 +64,8 @@ def lag_table(form: NormalForm, numbers: Array, origin: float, reach: float, tol
         breaks = (
             np.unique(np.concatenate([past.breaks(signal, origin - reach, origin) for signal in distinct])) - origin
         )
-        edges = np.union1d(breaks, np.linspace(-reach, 0, _CELLS + 1))
+        peaks = form.derived(_past_landmarks, tuple(distinct)).within(origin - reach, origin, {"number": numbers})
+        edges = np.unique(np.concatenate([breaks, peaks - origin, np.linspace(-reach, 0, _CELLS + 1)]))
     cells = sampling.resolved(
         values,
         sampling.sampled(values, edges[:-1], edges[1:]),
@@ -76,27 +81,29 @@ def lag_table(form: NormalForm, numbers: Array, origin: float, reach: float, tol
     return LagTable(rows.ravel(), np.append(cells.left, 0), terms.ravel(), breaks, deepest)
 
 
-def _forcing(form: NormalForm) -> tuple[Breaks, Tape | None, list[Tape]]:
+def _forcing(form: NormalForm) -> tuple[Breaks, Breaks, Tape | None, list[Tape]]:
     system = form.derived(system_of)
     # A switch that moves with a cohort enters at age 0.
     nodes = [*system.scalars, *system.by_age, *graph.substitute(system.by_age, {graph.age: graph.ZERO})]
     curves = with_exact_tails(node for node in outermost(nodes, is_forcing) if node is not graph.time)
-    return Breaks(nodes, graph.time), Tape(curves) if curves else None, [Tape(jump.times) for jump in form.jumps]
+    breaks, landmarks = Breaks(nodes, graph.time), Breaks(landmarks_of(nodes), graph.time)
+    return breaks, landmarks, Tape(curves) if curves else None, [Tape(jump.times) for jump in form.jumps]
 
 
 def stops(
     form: NormalForm, numbers: Array, times: Array, tolerance: float, past_breaks: Array, pulses: list[tuple[int, int]]
 ) -> Array:
     """The rows of `Agenda.stops` in src_c/characteristics.pyx, flat."""
-    breaks, curves, pulse_times = form.derived(_forcing)
+    breaks, landmarks, curves, pulse_times = form.derived(_forcing)
     origin, end = float(times[0]), float(times[-1])
     rows = [(time, 0.0, 0, 0) for time in (*past_breaks, 0.0)] + [(end - origin, 0.0, 0, 0), (math.inf, 0.0, 0, 0)]
     found = breaks.within(origin, end, {"number": numbers}) if breaks else np.empty(0)
     rows += [(time, 0.0, 0, 0) for time in found - origin]
     if curves is not None:
+        peaks = landmarks.within(origin, end, {"number": numbers})
         features = sampling.sharp_features(
             lambda at: curves.stacked(at.shape, number=numbers, time=at),
-            np.union1d(found, np.linspace(origin, end, _CELLS + 1)),
+            np.unique(np.concatenate([found, peaks, np.linspace(origin, end, _CELLS + 1)])),
             tolerance,
         )
         rows += [(time, math.inf, 0, 0) for time in features - origin]

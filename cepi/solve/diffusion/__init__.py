@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from cepi.compiler import machine
 from cepi.compiler.mesh import fixed_shape
+from cepi.errors import warn
 from cepi.solve.diffusion.chains import with_chains
 from cepi.solve.diffusion.code import compiled
-from cepi.solve.diffusion.driver import Run, TooCoarse
+from cepi.solve.diffusion.driver import Run, TooCoarse, TooFaint
 from cepi.solve.diffusion.resolution import default_shape
 from cepi.solve.request import Request
 from cepi.solve.solution import Solution
@@ -16,7 +17,7 @@ def run(request: Request) -> Solution:
     given = fixed_shape(request.form, request.cells)
     request = request if request.method == "euler" else with_chains(request)
     code = request.form.derived(compiled, machine.variant())
-    shape = given or default_shape(request, code.coefficients)
+    shape = first_shape = given or default_shape(request, code.coefficients)
     if request.method == "euler":
         from cepi.solve.diffusion.euler import EulerRun
 
@@ -26,3 +27,16 @@ def run(request: Request) -> Solution:
             return Run(request, code, shape, may_refine=given is None).solve()
         except TooCoarse as finer:
             (shape,) = finer.args
+        except TooFaint as faint:
+            name, atol = faint.args
+            break
+    lenient = Run(request._replace(atol=atol), code, given or first_shape, may_refine=False)
+    lenient.judges_grid = False  # There is no front for a grid to resolve.
+    solution = lenient.solve()
+    warn(
+        f"a rate takes a fractional power of {name}, which is next to zero in some cells. Any trace there grows at "
+        f"once, so there is no front, and the timing depends on the tolerance. The run was made with "
+        f"atol = {atol:.1g}. Start {name} above zero everywhere, or write {name} / ({name} + c)**(1 - p) "
+        f"for {name}**p."
+    )
+    return solution

@@ -32,11 +32,16 @@ _ROWS_PER_THREAD = 16
 _STEPS_BETWEEN_REVIEWS = (16, 256)
 _SHARE_WITH_DELAYS = 0.3  # Of the tolerance. The rest is for the interpolation of the past.
 _STAGES_FOR_DELAYS = 30  # What consulting the past costs in a step.
+_FAINT = 1e-14  # Of a field's largest value.
 _PATIENT_STEPS = 50_000  # Before the pace of a run is judged.
 
 
 class TooCoarse(Exception):
     """A default grid has turned out too coarse. The argument is a better one."""
+
+
+class TooFaint(Exception):
+    """The steps have collapsed under a fractional power. The arguments are its field's name and an atol to try."""
 
 
 class Run:
@@ -80,6 +85,7 @@ class Run:
         exchange = sum(4 / width**2 for width, cells in zip(mesh.widths, shape, strict=True) if cells > 1)
         stepper.diffusion_radius = exchange * diffusivities.max()
         rooted = [field for field, fractional in code.rooted if mesh.values([fractional]).any()]
+        self.rooted, self.judges_grid = rooted, True
         for field in (*(leaf.value[1] for leaf in form.guarded), *rooted):
             stepper.guard(field, True)
         self.fronts = resolution.Fronts(request, mesh, diffusivities)
@@ -110,7 +116,7 @@ class Run:
                 raise
         self.review()
         resolution.warn_if_unseen(self.request, self.mesh, self.out[:, 0])
-        if self.coarse:
+        if self.coarse and self.judges_grid:
             resolution.warn_coarse(self.mesh, *self.coarse)
         return self.solution()
 
@@ -134,9 +140,8 @@ class Run:
         if request.dt:
             require_steps(span / request.dt, self.mesh.size, "Use a larger dt, or leave it out.")
         stepper.h = span * 1e-4
-        # A rate that varies in time may do so unseen by a step that spans much of the run.
-        timed = any(rate.depends & graph.TIME for rate in self.form.rates.states)
-        stepper.longest = request.dt or (span / 50 if timed else span)
+        stepper.longest = stops.longest_step(request)
+        require_steps(span / stepper.longest, self.mesh.size, "Shorten the run, or average the rate that oscillates.")
         if self.form.derived(stops.used_reads):
             from cepi.solve.diffusion.pieces import AdaptiveDelays
 
@@ -186,6 +191,10 @@ class Run:
             since = min(-after.flat[cell] / fall, 1.0) if fall > 0 else 1.0
             self.report_negative(stepper.culprit, stepper.t - since * stepper.taken, cell)
         elif status in (STUCK, NOT_FINITE):
+            for field in self.rooted if status == STUCK and self.request.atol is None else ():
+                sizes = np.abs(self.fields[field])
+                if sizes.min() < _FAINT * sizes.max():
+                    raise TooFaint(self.form.states[field], _FAINT * float(sizes.max()))
             raise SolverError(self.failure(name, status))
 
     def failure(self, name: str, status: int) -> str:

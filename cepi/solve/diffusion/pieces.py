@@ -72,11 +72,14 @@ class AdaptiveDelays(Delays):
         weight, edges = history.weight(index), history.panels(index)
         lags = np.union1d(edges, (edges[:-1] + edges[1:]) / 2)
         track = self.add_convolution(index, start - lags[-1], READ_TERMS, lags[-1])
-        self.kernel.set_weight(lags, _series(weight, lags), _GAUSS_RULE)
+        nodes, weights = panels(lags[:-1], lags[1:])
+        tails = np.cumsum(np.abs(weight(nodes) * weights).sum(axis=1)[::-1])[::-1]
+        median = lags[1 + np.flatnonzero(tails >= tails[0] / 2)[-1]] if tails.size else 0.0
+        self.kernel.set_weight(lags, _series(weight, lags), _GAUSS_RULE, median)
         if lags[-1] == 0:
             pieces = []
         elif history.varies(signal):
-            pieces = self._fitted_past(signal, weight, lags)
+            pieces = self._fitted_past(signal, weight, lags, tails, median)
         else:
             pieces = [(start, np.eye(READ_TERMS, 1) * history.flat(signal, np.array([[start]])))]
         for stop, terms in pieces:
@@ -87,12 +90,11 @@ class AdaptiveDelays(Delays):
                 )
             self.kernel.extend(track, [stop], self.padded(terms))
 
-    def _fitted_past(self, signal: Node, weight: Weight, lags: Array) -> list[tuple[float, Array]]:
+    def _fitted_past(
+        self, signal: Node, weight: Weight, lags: Array, tails: Array, median: float
+    ) -> list[tuple[float, Array]]:
         """The signal before the start, in pieces that are as fine as their weight makes worthwhile."""
         reach, start, near = lags[-1], self.start, stops.blur(self.request)
-        nodes, weights = panels(lags[:-1], lags[1:])
-        tails = np.cumsum(np.abs(weight(nodes) * weights).sum(axis=1)[::-1])[::-1]
-        median = lags[1 + np.flatnonzero(tails >= tails[0] / 2)[-1]]
         octaves = reach * 0.5 ** np.arange(math.ceil(math.log2(reach / median)) + 3)
         edges = np.union1d([start, *(start - octaves)], stops.past_breaks(self.request, reach))
         shares, check = np.concatenate([_NODES, _CHECKS]), _CHECKS[:, None] ** _POWERS

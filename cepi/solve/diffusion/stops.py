@@ -7,12 +7,14 @@ import math
 import numpy as np
 
 from cepi.compiler import graph
-from cepi.compiler.breaks import Breaks
+from cepi.compiler.breaks import LONGEST_PHASE, Breaks, frequencies_of, landmarks_of
+from cepi.compiler.evaluate import Tape
 from cepi.compiler.form import Convolved, Lagged, NormalForm
 from cepi.compiler.mesh import Array, tape_of
 from cepi.solve.past import Weight, in_the_past
 from cepi.solve.request import Request
 
+_CELLS = 64
 _ECHOES = 3  # Each pass through a lag smooths a break by one order.
 _MOST_ECHOES = 2000  # In one pass. Error control finds the rest.
 
@@ -26,11 +28,25 @@ def used_reads(form: NormalForm) -> list[int]:
 def _switches(form: NormalForm) -> tuple[Breaks, Breaks]:
     inputs = [node for read in form.reads for node in read.inputs]
     histories = [form.derived(in_the_past, read.inputs[0]) for read in form.reads]
-    return Breaks([*form.rates.states, *inputs], graph.time), Breaks(histories, graph.time)
+    rates = [*form.rates.states, *inputs]
+    return Breaks(rates + landmarks_of(rates), graph.time), Breaks(histories + landmarks_of(histories), graph.time)
+
+
+def _frequencies(form: NormalForm) -> Tape:
+    return Tape(frequencies_of([*form.rates.states, *(read.inputs[0] for read in form.reads)]))
+
+
+def longest_step(request: Request) -> float:
+    """A rate that varies in time may do so unseen by a step that spans a period, or much of the run."""
+    form, span = request.form, float(request.times[-1] - request.times[0])
+    timed = any(rate.depends & graph.TIME for rate in form.rates.states)
+    fastest = float(np.abs(form.derived(_frequencies).stacked((), number=request.numbers)).max(initial=0))
+    periodic = LONGEST_PHASE / fastest if 0 < fastest < math.inf else math.inf
+    return min(request.dt or (span / 50 if timed else span), periodic)
 
 
 def past_breaks(request: Request, back: float) -> Array:
-    """The kinks and jumps of the histories, as far back as that."""
+    """The kinks, jumps and narrow features of the histories, as far back as that."""
     start = request.times[0]
     return request.form.derived(_switches)[1].within(start - back, start, {"number": request.numbers})
 
@@ -70,11 +86,35 @@ def pulses(request: Request) -> list[tuple[float, int]]:
     return sorted(found)
 
 
+def _convolved_forcing(form: NormalForm) -> Tape | None:
+    signals = [read.inputs[0] for read in form.reads if isinstance(read, Convolved)]
+    if not any(signal.depends & graph.TIME for signal in signals):
+        return None
+    from cepi.solve.characteristics.system import is_forcing, outermost
+
+    curves = [node for node in outermost(signals, is_forcing) if node is not graph.time]
+    return Tape(curves) if curves else None
+
+
+def _features(request: Request, breaks: Array) -> Array:
+    """Error control sees a convolution's signal only once it is stored, so its narrow features are fenced in."""
+    curves = request.form.derived(_convolved_forcing)
+    if curves is None:
+        return np.empty(0)
+    from cepi.solve.characteristics.sampling import sharp_features
+
+    edges = np.union1d(breaks, np.linspace(request.times[0], request.times[-1], _CELLS + 1))
+    found = sharp_features(lambda at: curves.stacked(at.shape, number=request.numbers, time=at), edges, request.rtol)
+    found = np.concatenate([found, (found[1:] + found[:-1]) / 2])
+    return found[(found > edges[0]) & (found < edges[-1])]
+
+
 def stops(request: Request, pulse_times: list[float]) -> list[float]:
     """The breaks after the initial time, and the end."""
     form, (start, end), near = request.form, request.times[[0, -1]], blur(request)
     fixed = np.unique([start, *pulse_times, end])
     found = form.derived(_switches)[0].within(start, end, {"number": request.numbers})
+    features = _features(request, found)
     if form.reads and (lags := _lags(request)).size:
         neutral = graph.leaves([read.inputs[0] for read in form.reads], "slope")
         echoes = np.concatenate([fixed, found, past_breaks(request, lags[-1])])
@@ -84,7 +124,7 @@ def stops(request: Request, pulse_times: list[float]) -> list[float]:
             echoes = _distinct(np.add.outer(echoes, lags).ravel(), near)
             echoes = echoes[(echoes > start) & (echoes < end)]
             found = np.concatenate([found, echoes])
-    found = _distinct(found, near)
+    found = _distinct(np.concatenate([found, features]), near)
     after = np.searchsorted(fixed, found)
     found = found[np.minimum(fixed[after] - found, found - fixed[after - 1]) > near]
     return np.union1d(found, fixed[1:]).tolist()

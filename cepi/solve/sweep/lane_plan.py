@@ -28,12 +28,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from cepi.compiler import graph, machine
-from cepi.compiler.breaks import Breaks
+from cepi.compiler.breaks import LONGEST_PHASE, Breaks, frequencies_of, landmarks_of
 from cepi.compiler.derivatives import derivative
 from cepi.compiler.emit import Module, Scope
 from cepi.compiler.form import NormalForm
 from cepi.compiler.graph import NUMBERS, TIME, ZERO, Node
-from cepi.solve.adaptive.schedule import LONGEST_PHASE, frequencies_of, landmarks_of
 from cepi.solve.adaptive.system import system
 from cepi.solve.sweep.lane_system import LaneRead, LaneSystem, lane_system, switches
 
@@ -82,7 +81,7 @@ class LanePlan:
             rows.append([tracked.index(read.channel), read.weight is not None, 1 + smooths_twice])
             numbers += [read.near, read.far, read.weight or ZERO]
 
-        timing = _Timing(form, [*parts.rates, *summarised])
+        timing = _Timing(form, [*parts.rates, *summarised], delayed=bool(stepping))
         self.breaks, self.landmarks, self.shared_numbers = timing.breaks, timing.landmarks, timing.shared_numbers
         module = Module(len(form.number_symbols) + 1, variant)  # With the initial time.
         functions = {"rates": parts.rates, "kept": shown, "fitted": summarised}
@@ -123,16 +122,17 @@ class _Timing:
 
     Pulses and conditions that are linear in time give formulas, which each member works out for itself. The other
     breaks take a search, so all members must share them: `shared_numbers` are the numbers that would move them.
+    A delay brings a landmark back, so there it is passed on as a break.
     """
 
-    def __init__(self, form: NormalForm, roots: Sequence[Node]) -> None:
+    def __init__(self, form: NormalForm, roots: Sequence[Node], delayed: bool) -> None:
         forcing = [node for node in graph.ordered(roots) if node.depends | NUMBERS == TIME | NUMBERS]
         self.own = [time for jump in form.jumps for time in jump.times]
         self.actions = [number for number, jump in enumerate(form.jumps) for _ in jump.times]
         searched: dict[int, list[Node]] = {BREAK: [], LANDMARK: []}
         for action, nodes in (
             (BREAK, [node for node in switches(forcing) if node.depends & TIME]),
-            (LANDMARK, [node for node in landmarks_of(forcing) if node.depends & TIME]),
+            (BREAK if delayed else LANDMARK, [node for node in landmarks_of(forcing) if node.depends & TIME]),
         ):
             for switch in nodes:
                 if (time := _crossing(switch)) is None:

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from cepi.compiler import graph
+from cepi.compiler.breaks import landmarks_of
 from cepi.compiler.derivatives import derivative
 from cepi.compiler.form import Convolved, NormalForm
 from cepi.compiler.graph import ONE, STATE, ZERO, Node
@@ -76,6 +77,8 @@ def lane_system(form: NormalForm) -> LaneSystem | None:
     for index, channel in parts.channels.items():
         read = form.reads[index]
         past = form.derived(in_the_past, read.inputs[0])
+        if landmarks_of([past]):
+            return None
         if not isinstance(read, Convolved):
             reads[index], pasts[channel] = LaneRead(channel, parts.lags[index], parts.lags[index], None, ONE), past
             continue
