@@ -21,6 +21,7 @@ from cepi.errors import warn
 _FINE, _COARSE = 1e-8, 1e-4  # The last Newton step, relative to the unknowns.
 SINGULAR = 1e-12
 _MOST_ON_A_FACE = 64
+_LARGE = 60  # With more unknowns than this, fewer starts are tried.
 
 
 class Found(NamedTuple):
@@ -51,7 +52,7 @@ class Solver:
             self.allowed &= ~absent
             self.active = self.allowed[balance.held :]
         self._none = np.empty((0, balance.size))
-        self.costly = bool(self.active.any()) or balance.size > 60
+        self.costly = bool(self.active.any()) or balance.size > _LARGE
 
     def run(
         self, starts: Array, free: Mask, logarithmic: bool, tolerance: float = _FINE, known: Array | None = None
@@ -195,8 +196,11 @@ class Solver:
                 found += self.on_face(support, listed.signed)
         if self.active.any() and not listed.signed.any():
             return found
+        form = self.system.form
+        if held > _LARGE and not form.reads and all(term.role != "equation" for term in form.terms):
+            return found  # Plain flows out of an empty compartment vanish, so nothing cancels there.
         # Logarithms cannot find a zero at which terms cancel.
-        starts = self.starts(self.allowed, 4 if self.costly else 10)
+        starts = self.starts(self.allowed, 10 if not self.costly else 1 if held > _LARGE else 4)
         left = self.run(starts, self.allowed, False, _COARSE if self.active.any() else _FINE) > SINGULAR
         top = abs(starts[:, :-1]).max(axis=1)
         left &= starts[:, :held].min(axis=1) >= -1e-9 * top

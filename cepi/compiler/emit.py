@@ -180,7 +180,9 @@ class Module:
         for node in self._derived:
             scope.store("%c", self._slots[node], scope.value(node))
         text = "\n".join([*(function.text() for function in self._functions.values()), *self.declarations])
-        engine = machine.machine_code(text, self.variant.cpu)
+        # Allocating registers with care takes ten times as long, and is wasted on a large module that is all cold.
+        hot, cold = (sum(len(f.lines) for f in self._functions.values() if f._cold is kind) for kind in (False, True))
+        engine = machine.machine_code(text, self.variant.cpu, 0 if cold > _LARGE_FUNCTION and hot < 10 else 2)
         return Program(engine, list(self._functions), np.array(self._template), self._tables)
 
 

@@ -48,13 +48,13 @@ def variant() -> Variant:
 
 
 @functools.lru_cache(maxsize=256)
-def machine_code(text: str, cpu: str) -> Any:
+def machine_code(text: str, cpu: str, opt: int = 2) -> Any:
     """An engine that holds the compiled module. The code lives as long as the engine does."""
     with _lock:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         # The graph has already shared and hoisted what LLVM's passes would, so only the code generator runs.
-        target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(cpu=cpu, opt=2, jit=True)
+        target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(cpu=cpu, opt=opt, jit=True)
         module = llvm.parse_assembly(text)
         module.verify()
         engine = llvm.create_mcjit_compiler(module, target)

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 _MOST_ITERATIONS = 14
 _SHARPEST_TURN = 0.93  # The least cosine between the tangents at the two ends of a step.
 _SHORTEST_STEP = 1e-7
+_LARGE = 400  # With more unknowns than this, one factorisation costs as much as dozens of residuals.
 
 
 class Equations(Protocol):
@@ -42,8 +43,9 @@ def corrected(equations: Equations, guess: NDArray, across: NDArray | None, keep
     scales = equations.scales(guess)
     normal = np.empty((0, len(guess))) if across is None else unit(across / scales)
     u, solve, previous, fresh = guess, None, np.inf, True
+    large = len(guess) > _LARGE
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_MOST_ITERATIONS * (2 if large else 1)):
             fresh = solve is None
             solve = solve or _bordered(equations.jacobian(u) * scales, normal)
             if solve is None:
@@ -58,12 +60,29 @@ def corrected(equations: Equations, guess: NDArray, across: NDArray | None, keep
             if size < equations.tolerance or stalled:
                 break
             # Factors are kept while they converge well, since they cost far more than a residual.
-            solve, previous = (solve if size < previous / 12 else None), min(size, previous)
+            solve, previous = (solve if size < previous / (3 if large else 12) else None), min(size, previous)
         else:
             return None
         if keep_tangent and not fresh:
-            solve = _bordered(equations.jacobian(u) * scales, normal)
+            jacobian = equations.jacobian(u) * scales
+            if large and solve is not None and (tangent := _refined_tangent(jacobian, normal, solve)) is not None:
+                return Point(u, tangent * scales)
+            solve = _bordered(jacobian, normal)
         return None if solve is None else Point(u, solve(np.eye(1, len(u), len(u) - 1)[0]) * scales)
+
+
+def _refined_tangent(jacobian: NDArray, normal: NDArray, solve: Callable[[NDArray], NDArray]) -> NDArray | None:
+    """The tangent from the factors of a nearby matrix, if they are near enough."""
+    tangent, previous = np.zeros(jacobian.shape[1]), np.inf
+    for _ in range(2 * _MOST_ITERATIONS):
+        step = solve(np.append(jacobian @ tangent, normal @ tangent - 1))
+        tangent -= step
+        if (size := np.linalg.norm(step)) < 1e-10 * np.linalg.norm(tangent):
+            return tangent
+        if not size < previous:
+            break
+        previous = size
+    return None
 
 
 def _bordered(jacobian: NDArray, normal: NDArray) -> Callable[[NDArray], NDArray] | None:

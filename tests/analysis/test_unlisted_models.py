@@ -58,7 +58,7 @@ def test_a_formula_where_births_happen_to_equal_deaths():
 
 
 def test_a_formula_for_a_closed_population_whose_vaccine_wanes_with_age():
-    m = cepi.Model("waning")
+    m = cepi.Model("waning", max_age=25)
     S, I = m.compartments(S=0.9, I=0.1)
     (v,) = m.densities(v=0)
     beta, gamma, p, w = m.parameters(beta=5, gamma=0.5, p=0.1, w=0.2)
@@ -66,7 +66,8 @@ def test_a_formula_for_a_closed_population_whose_vaccine_wanes_with_age():
     m.flow(v, S, w * age * v)
     m.infection(S, I, beta * S * I)
     m.flow(I, S, gamma * I)
-    assert value(cepi.r0_formula(m), m, w=0.4) == approx(10 / (1 + 0.1 * np.sqrt(np.pi / 0.8)), rel=1e-9)
+    formula = cepi.r0_formula(m).subs({beta: 5, gamma: 0.5, p: 0.1, w: 0.4})
+    assert sympy.lambdify((), formula, "scipy")() == approx(10 / (1 + 0.1 * np.sqrt(np.pi / 0.8)), rel=1e-9)
 
 
 def test_a_limit_on_treatment_leaves_no_trace_in_the_formula():
