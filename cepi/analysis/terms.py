@@ -73,7 +73,9 @@ def _split_rates(form: NormalForm) -> tuple[Rates, Rates]:
     delayed: list[list[Node]] = [[] for _ in form.rates.nodes]
     summed = set()  # Rows that gain an integral over age, which only the assembled rates hold.
     for source, target, rate, role, _ in form.terms:
-        echo, other = (ZERO, rate) if role == "infection" else echoes.split(rate, Counter())
+        echo, other = (
+            (ZERO, rate) if role == "infection" else echoes.split(rate, Counter(), target if source is None else source)
+        )
         from_density = source is not None and bool(source.depends & BY_AGE)
         if source is not None:
             row = source.value[1] + (n if from_density else 0)
@@ -117,6 +119,7 @@ class _Echoes:
         rates = [term.rate for term in form.terms if term.role == "infection"] if masses else []
         whole = graph.substitute(rates, self.still)
         self.infections = [_factors(part) for rate in whole for part in {rate, *summands(rate)}]
+        self.sources = {term.source for term in form.terms if term.role == "infection"}
         self.exits: list[dict[Node, int]] = []
         for part in self._timed_exits(form) if rates else ():
             self.exits.append(_varying(_factors(part)))
@@ -141,25 +144,27 @@ class _Echoes:
             if all(map(_is_negated, driven)):
                 yield from (part for part in driven if not self.delayed.isdisjoint(graph.leaves([part])))
 
-    def split(self, node: Node, outside: Counter) -> tuple[Node, Node]:
-        """The node's echoes and the rest of it. `outside` holds the constant factors that multiply the node."""
+    def split(self, node: Node, outside: Counter, changed: Node | None) -> tuple[Node, Node]:
+        """The node's echoes and the rest of it, given the constant factors `outside` it and the state it changes."""
         varying = [leaf for leaf in graph.leaves([node]) if leaf.depends & (graph.STATE | graph.CELL)]
         if not self.infections or self.delayed.isdisjoint(varying):
             return ZERO, node
         if self.exits and all(_varying(_factors(part)) in self.exits for part in summands(node)):
             return node, ZERO
-        if self.delayed.issuperset(varying):
+        # The susceptibles or the total may be taken at the present time, but a rate per head is a transition.
+        present = {factor for factor in _varying(_factors(node)) if factor.op == "leaf"} - self.delayed
+        if self.delayed.issuperset(varying) or (node.op in ("mul", "div") and present <= self.sources - {changed}):
             still = graph.substitute([node], self.still)[0]
             if self._repeats(still, outside) or all(self._repeats(part, outside) for part in summands(still)):
                 return node, ZERO
         if node.op in ("add", "sub", "neg"):
-            parts = [self.split(argument, outside) for argument in node.args]
+            parts = [self.split(argument, outside, changed) for argument in node.args]
             return graph.rebuild(node, [echo for echo, _ in parts]), graph.rebuild(node, [rest for _, rest in parts])
         if node.op == "mul" and (node.args[0].is_constant or node.args[1].is_constant):
             constant, inner = node.args if node.args[0].is_constant else node.args[::-1]
             factors = _factors(constant)
             factors.update(outside)
-            echo, rest = self.split(inner, factors)
+            echo, rest = self.split(inner, factors, changed)
             return constant * echo, constant * rest
         return ZERO, node
 

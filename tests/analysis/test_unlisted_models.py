@@ -173,3 +173,14 @@ def test_a_formula_for_hosts_with_rickers_births():
     for X in (S, I):
         m.flow(X, None, mu * X)
     assert value(cepi.r0_formula(m), m, a=4) == approx(2 * (np.log(10) - 0.2) / 4 / 0.6, rel=1e-12)
+
+
+def test_a_fixed_infectious_period_may_divide_by_the_present_total():
+    m = cepi.Model("SIR")
+    S, I, R = m.compartments(S=0.9, I=0.1, R=0)
+    m.flow(None, S, 0.1)
+    m.infection(S, I, 0.8 * S * I / (S + I + R))
+    m.flow(I, R, np.exp(-0.3) * 0.8 * delay(S * I, 3) / (S + I + R))
+    for X in (S, I, R):
+        m.flow(X, None, 0.1 * X)
+    assert cepi.r0(m) == approx(8 * (1 - np.exp(-0.3)), rel=1e-12)

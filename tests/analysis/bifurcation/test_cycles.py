@@ -77,7 +77,7 @@ def test_a_fold_of_cycles_with_exact_multipliers():
         assert cycle.stable == (r2 > 0.5)
     assert [cycle.stable for cycle in (branch[0], *branch.at(branch.folds[0]))] == [None, None]
     assert {line.get_linestyle() for line in branch.plot().lines} >= {"-", "--"}
-    assert branch[-1].plot().get_xlabel() == "t" and "period" in branch._repr_html_()
+    assert branch[-1].plot().get_xlabel() == "time" and "period" in branch._repr_html_()
 
 
 def test_mackey_glass_loses_its_cycle_by_period_doubling():
