@@ -20,9 +20,9 @@ def error(states):
     return np.abs(states[2] / truth()[2] - 1).max()
 
 
-def with_cepi(**options):
+def with_cepi():
     model = cepi.models.sqir(**SQIR_START)
-    return lambda: list(map(cepi.simulate(model, TIMES, **options).__getitem__, SQIR_START))
+    return lambda: list(map(cepi.simulate(model, TIMES).__getitem__, SQIR_START))
 
 
 def with_jitcdde(build, rtol):
@@ -30,10 +30,9 @@ def with_jitcdde(build, rtol):
     return lambda: jitcdde_peers.solve(solver, start, TIMES, rtol).T[:4]
 
 
-# Each peer has the loosest setting that meets the error, and cepi the loosest at which all four states do.
+# Each peer has the loosest setting that meets the error, and cepi its defaults.
 CONTENDERS = {
-    "cepi": lambda: with_cepi(rtol=1e-5),
-    "cepi by default": with_cepi,
+    "cepi": with_cepi,
     "jitcdde, U as a state": lambda: with_jitcdde(jitcdde_peers.sqir_with_a_state, 2.5e-9),
     "jitcdde, quadrature": lambda: with_jitcdde(jitcdde_peers.sqir_by_quadrature, 7e-9),
     "numba RK4": lambda: lambda: rk4_sweep(DELAY, 2)[:, 0],

@@ -23,7 +23,11 @@ cdef inline void set_scale(Run* run, double h, Py_ssize_t states, Py_ssize_t cha
     cdef Tolerance* tolerance = &run.tolerance
     cdef Py_ssize_t i, last = 6 * channels
     cdef double size, relative = tolerance.relative, absolute = tolerance.absolute
-    for i in range(states):
+    cdef vec sizes
+    for i in range(vectors_in(states)):
+        sizes = vmax(vabs(lanes_of(run.stages, i)), vabs(lanes_of(run.stages + last, i)))
+        set_lanes(tolerance.scale, i, relative * sizes + (absolute + TINY))
+    for i in range(WIDTH * vectors_in(states), states):
         tolerance.scale[i] = relative * larger(fabs(run.stages[i]), fabs(run.stages[last + i])) + (absolute + TINY)
     for i in range(states, channels):
         size = larger(fabs(run.slopes[i]), fabs(run.slopes[last + i]))
@@ -87,7 +91,15 @@ cdef inline double scaled_error(Run* run, Py_ssize_t channels) noexcept nogil:
     """The largest error in units of its scale, or NaN if anything is not finite."""
     cdef Py_ssize_t i
     cdef double ratio, worst = 1e-30, total = 0
-    for i in range(channels):
+    cdef vec ratios = splat(0), totals = splat(0)
+    if channels >= WIDTH:
+        for i in range(vectors_in(channels)):
+            ratios = vmax(ratios, vabs(lanes_of(run.error, i)) / lanes_of(run.tolerance.scale, i))
+            totals = totals + (lanes_of(run.error, i) + lanes_of(run.tolerance.scale, i))
+        total = lane_sum(totals)
+        for i in range(WIDTH):
+            worst = larger(worst, item(ratios, i))
+    for i in range(WIDTH * vectors_in(channels), channels):
         ratio = fabs(run.error[i]) / run.tolerance.scale[i]
         worst = larger(worst, ratio)
         total += run.error[i] + run.tolerance.scale[i]
@@ -150,8 +162,11 @@ cdef int measure_noise(Run* run) except -1 nogil:
 cdef inline void watch_signs(Run* run, bint stepped) noexcept nogil:
     """Note the states that go negative or underflow: at the end of the trial step if `stepped`, or else now."""
     cdef const double* state = run.stages + (6 * run.shape.channels if stepped else 0)
-    cdef Py_ssize_t i
-    for i in range(run.shape.shown):
+    cdef Py_ssize_t i, done = 0
+    while done < vectors_in(run.shape.shown) and not lanes_less(lanes_of(state, done), splat(UNDERFLOW)):
+        set_lanes(run.signs.peak, done, vmax(lanes_of(run.signs.peak, done), lanes_of(state, done)))
+        done += 1
+    for i in range(WIDTH * done, run.shape.shown):
         run.signs.peak[i] = larger(run.signs.peak[i], state[i])
         if state[i] < UNDERFLOW:
             note_sign(run, i, state[i], stepped)

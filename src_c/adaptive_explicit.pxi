@@ -1,6 +1,8 @@
 # One trial step of the explicit method.
 
-cdef int MOST_PASSES = 8
+cdef enum:
+    MOST_PASSES = 8
+
 cdef double UNSETTLED = 1e31    # Stands for the error of a step whose iteration did not converge.
 
 # Most models are small, and loops of a known length cost half as much. Each of these types makes a copy of the stages.
@@ -74,7 +76,9 @@ cdef double sized_stages(Run* run, double h, const double* times, Size* size) no
         y[6 * w + i] = y[i] + rise[i]
     rates(run, times[4], y + 6 * w, run.rows + 4 * slots, k + 6 * w)
     cdef double leading
-    for i in range(w):
+    for i in range(vectors_in(w)):
+        finish_vector(run, h, i, w)
+    for i in range(WIDTH * vectors_in(w), w):
         leading = h * weighted(QUARTIC, k + i, w)
         run.error[i] = h * weighted(ERRORS, k + i, w)
         set_quartic(run.trial + HEAD + TERMS * i, y[i], rise[i], h * k[i], h * k[6 * w + i], leading)
@@ -97,6 +101,26 @@ cdef inline double explicit_stages(Run* run, double h, const double* times) noex
     if w == n + 1 == 5:
         return sized_stages(run, h, times, <Size45*>NULL)
     return sized_stages(run, h, times, <AnySize*>NULL)
+
+
+cdef inline void finish_vector(Run* run, double h, Py_ssize_t part, Py_ssize_t w) noexcept nogil:
+    """The errors of one vector of channels, and their quartics as `set_quartic` makes them."""
+    cdef const double* k = run.slopes
+    cdef double* piece = run.trial + HEAD + TERMS * WIDTH * part
+    cdef vec error = ERRORS[0] * lanes_of(k, part), leading = QUARTIC[0] * lanes_of(k, part)
+    cdef int s, lane
+    for s in range(1, 7):
+        error = error + ERRORS[s] * lanes_of(k + s * w, part)
+        leading = leading + QUARTIC[s] * lanes_of(k + s * w, part)
+    cdef vec start = lanes_of(run.stages, part), rise = lanes_of(run.scratch, part)
+    cdef vec first = h * lanes_of(k, part), last = h * lanes_of(k + 6 * w, part)
+    leading = h * leading
+    cdef vec second = 3 * rise - 2 * first - last + leading, third = first + last - 2 * (rise + leading)
+    set_lanes(run.error, part, h * error)
+    for lane in range(WIDTH):
+        piece[0], piece[1], piece[2] = item(start, lane), item(first, lane), item(second, lane)
+        piece[3], piece[4] = item(third, lane), item(leading, lane)
+        piece += TERMS
 
 
 cdef inline double weighted(const double* weights, const double* k, Py_ssize_t w) noexcept nogil:

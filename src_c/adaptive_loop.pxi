@@ -1,15 +1,16 @@
 # The time loop.
 
 cdef double MOST_STEPS = 1e9
-cdef Py_ssize_t PACE_CHECK = 1 << 19    # Trials between two looks at whether the run will ever end.
+
+cdef enum:
+    PACE_CHECK = 1 << 19    # Trials between two looks at whether the run will ever end.
 
 
 cdef inline void write_definitions(Run* run, double time, const double* state) noexcept nogil:
     cdef Py_ssize_t k
     cdef double* row = run.rows + PROBE * run.shape.slots
-    cdef double after = time + blur(run, time)  # At a jump, reads show the value after it.
     if run.shape.output_reads:
-        read_rows(run, &after, PROBE, 1, True, False)
+        read_for_output(run, time + blur(run, time), row)  # At a jump, reads show the value after it.
         if run.reads[<int>MOVING].count or run.reads[<int>INSTANT].count:
             read_with_state(run, time, state, row, True)
             check_lags(run)
@@ -36,7 +37,8 @@ cdef inline int write_outputs(Run* run, double before) except -1 nogil:
             write_definitions(run, run.times[run.written], run.probe)
             if run.outcome != FINISHED:
                 return 0
-            check(&run.watch, run.work, share_done(run))
+            if run.written & 15 == 0:
+                check(&run.watch, 16 * run.work, share_done(run))
         run.written += 1
     return 0
 
@@ -146,7 +148,7 @@ cdef int refuse(Run* run, double h, double error) except -1 nogil:
 
 
 cdef inline int accept(Run* run, double end) except -1 nogil:
-    cdef Py_ssize_t i, w = run.shape.channels
+    cdef Py_ssize_t i, n = run.shape.states, w = run.shape.channels
     cdef Reads* weighted_reads = &run.reads[<int>WEIGHTED]
     # An output at a break waits for what happens there.
     write_outputs(run, end - 4 * blur(run, end) if end == run.schedule.stop else end)
@@ -154,14 +156,20 @@ cdef inline int accept(Run* run, double end) except -1 nogil:
     for i in range(weighted_reads.count):
         if not add_step(weighted_reads.items[i].convolution, run.t, end, run.trial + weighted_reads.items[i].place):
             fail(run, OUT_OF_MEMORY, 0)
+        elif i < weighted_reads.stepping:
+            look_ahead(weighted_reads.items[i].convolution, &run.watch.work)
     if is_full(&run.history):
         make_room(run)
     if run.outcome != FINISHED:
         return 0
     run.trial = commit(&run.history, end)
-    for i in range(w):
-        run.stages[i] = run.stages[6 * w + i] if i < run.shape.states else 0
-        run.slopes[i] = run.slopes[6 * w + i]
+    cdef double* y = run.stages
+    cdef double* k = run.slopes
+    for i in range(vectors_in(n)):
+        set_lanes(y, i, lanes_of(y + 6 * w, i))
+        set_lanes(k, i, lanes_of(k + 6 * w, i))
+    for i in range(WIDTH * vectors_in(n), w):
+        y[i], k[i] = y[6 * w + i] if i < n else 0, k[6 * w + i]
     run.t = end
     run.steps += 1
     run.smooth = True

@@ -15,45 +15,59 @@ cdef inline double lagged(Run* run, const Read* read, const double* found, doubl
     return value_at(found + read.place, share)
 
 
+cdef inline void read_fixed(Run* run, Read* read, const double* times, Py_ssize_t count, double* row) noexcept nogil:
+    cdef const double* found = seek(&run.history, &read.cursor, times[0] - read.near)
+    cdef double* out = row + read.plan.slot
+    cdef Py_ssize_t k, slots = run.shape.slots
+    cdef double time
+    for k in range(count):
+        time = times[k] - read.near
+        if time >= found[END]:
+            found = seek(&run.history, &read.cursor, time)
+        out[k * slots] = lagged(run, read, found, (time - found[START]) * found[PACE], time)
+
+
+cdef inline void read_window(
+    Run* run, const Read* read, Window* window, const double* times, Py_ssize_t count, double* row
+) noexcept nogil:
+    window_integrals(
+        &run.history, window, read.place, read.near, read.far - read.near, read.weight, times, count,
+        row + read.plan.slot, run.shape.slots,
+    )
+
+
 cdef inline void read_rows(
     Run* run, const double* times, Py_ssize_t first, Py_ssize_t count, bint everything, bint again
 ) noexcept nogil:
-    """Fill `count` rows, from `first`, with the reads that depend on time alone.
+    """Fill `count` rows, from `first`, with the reads that depend on time alone. The times ascend.
 
     `again` says that only the trial step has changed since these rows were filled.
     """
-    cdef Py_ssize_t k, row, slots = run.shape.slots
+    cdef Py_ssize_t k
+    cdef double* row = run.rows + first * run.shape.slots
     cdef Reads* group = &run.reads[<int>FIXED]
-    cdef Read* read
-    cdef const double* found
-    cdef double* out
-    cdef double time
     for k in range(group.count if everything else group.stepping):
-        read = &group.items[k]
-        out = run.rows + first * slots + read.plan.slot
-        found = seek(&run.history, &read.cursor, times[0] - read.near)
-        for row in range(count):  # The times ascend.
-            time = times[row] - read.near
-            if time >= found[END]:
-                found = seek(&run.history, &read.cursor, time)
-            out[row * slots] = lagged(run, read, found, (time - found[START]) * found[PACE], time)
+        read_fixed(run, &group.items[k], times, count, row)
     group = &run.reads[<int>WINDOW]
     for k in range(group.count if everything else group.stepping):
-        read = &group.items[k]
-        read_window(run, read, &read.windows[everything], times, count, run.rows + first * slots + read.plan.slot)
+        read_window(run, &group.items[k], &group.items[k].windows[everything], times, count, row)
     group = &run.reads[<int>WEIGHTED]
     for k in range(group.count if everything else group.stepping):
         read_weighted(run, &group.items[k], times, first, count, again)
 
 
-cdef void read_window(
-    Run* run, const Read* read, Window* window, const double* times, Py_ssize_t count, double* out
-) noexcept nogil:
-    cdef History history = run.history
-    cdef Py_ssize_t row, place = read.place, slots = run.shape.slots
-    cdef double near = read.near, length = read.far - read.near
-    for row in range(count):
-        out[row * slots] = read.weight * window_integral(&history, window, place, times[row] - near, length)
+cdef inline void read_for_output(Run* run, double time, double* row) noexcept nogil:
+    """As `read_rows` for everything in the probe's row, without its loops over times."""
+    cdef Read* read = run.reads[<int>FIXED].items
+    while read != run.reads[<int>WINDOW].items:     # The kinds follow one another.
+        read_fixed(run, read, &time, 1, row)
+        read += 1
+    while read != run.reads[<int>WEIGHTED].items:
+        read_window(run, read, &read.windows[1], &time, 1, row)
+        read += 1
+    while read != run.reads[<int>MOVING].items:
+        read_weighted(run, read, &time, PROBE, 1, False)
+        read += 1
 
 
 cdef void read_weighted(
@@ -180,8 +194,7 @@ cdef void make_room(Run* run) noexcept nogil:
             read = &run.reads[kind].items[k]
             read.cursor = max(read.cursor, history.first)
             for j in range(2):
-                read.windows[j].older = max(read.windows[j].older, history.first)
-                read.windows[j].newer = max(read.windows[j].newer, history.first)
+                keep_window(history, &read.windows[j])
     if 4 * (history.trial - history.first) > 3 * history.mask:
         if 3 * size > run.memory or not enlarge(history):
             fail(run, OUT_OF_MEMORY, 0)

@@ -262,6 +262,9 @@ cdef void choose_method(Run* run, double h) noexcept nogil:
         run.wanted = smaller(run.wanted, 3 / dominant_rate(run))
     else:
         stiffness = explicit_stiffness(run, h)
+        # Generating the Jacobian takes as long as some thousands of steps.
+        if run.end - run.t < h * larger(2000 if stiffness > 2 or run.overlaps else 20000, 100 * stiff_cost(run)):
+            stiffness = 0
         # At a tight tolerance a fast mode holds the step back well before it makes it unstable.
         for i in range(run.shape.states if stiffness > 0.3 else 0):
             pace = larger(pace, fabs(run.slopes[6 * run.shape.channels + i]) / run.tolerance.scale[i])
@@ -275,9 +278,6 @@ cdef void choose_method(Run* run, double h) noexcept nogil:
         if run.votes < 20 * run.patience:
             return
         run.votes = 0
-        # Generating the Jacobian takes as long as some thousands of steps.
-        if run.end - run.t < h * larger(2000 if stiffness > 2 or run.overlaps else 20000, 100 * stiff_cost(run)):
-            return
         if h >= 0.5 * run.longest_step or stiff_memory(run) > run.memory:
             return
         run.radau.explicit_reach = smaller(larger(stiffness, 0.3), 3.5)

@@ -25,8 +25,7 @@ cdef struct History:
 cdef struct Window:
     # The integral of a signal over a sliding interval. The whole steps between its ends are a running sum.
     Py_ssize_t older, newer     # The records that hold the ends.
-    Py_ssize_t low, high        # `inner` is the sum over low <= record < high.
-    double inner, removed
+    double inner, removed       # The sum over the records between them, and the size of what has left it.
 
 
 cdef inline bint open_history(History* history, Py_ssize_t channels) noexcept nogil:
@@ -114,48 +113,74 @@ cdef inline void restrict_piece(double* piece, const double* source, double offs
     piece[0], piece[1] = value, slope * length
 
 
-cdef inline double _rise(const History* history, Py_ssize_t number, Py_ssize_t place) noexcept nogil:
-    cdef const double* piece = record(history, number) + place
+cdef inline double _rise(const double* piece) noexcept nogil:
     return (piece[1] + piece[2]) + (piece[3] + piece[4])
 
 
-cdef inline void _slide(const History* history, Window* window, Py_ssize_t place) noexcept nogil:
-    cdef Py_ssize_t low = window.older + 1, high = window.newer
-    cdef double part
-    while history.first <= window.low < low < window.high:
-        part = _rise(history, window.low, place)
-        window.inner -= part
-        window.removed += fabs(part)
-        window.low += 1
-    while window.low == low and window.high > high:
-        window.high -= 1
-        part = _rise(history, window.high, place)
-        window.inner -= part
-        window.removed += fabs(part)
-    while history.first <= low < window.low < window.high <= high:
-        window.low -= 1
-        window.inner += _rise(history, window.low, place)
-    # Subtracting a wave leaves its rounding errors in the trough, so the sum starts afresh before they count.
-    if window.low != low or window.removed > 256 * fabs(window.inner):
-        window.low = window.high = low
+cdef inline void _remove(Window* window, const double* piece) noexcept nogil:
+    cdef double part = _rise(piece)
+    window.inner -= part
+    window.removed += fabs(part)
+
+
+cdef inline void _refresh(const History* history, Window* window, Py_ssize_t place) noexcept nogil:
+    """Subtracting a wave leaves its rounding errors in the trough, so the sum starts afresh before they count."""
+    cdef Py_ssize_t number
+    if window.removed > 256 * fabs(window.inner):
         window.inner = window.removed = 0
-    while window.high < high:
-        window.inner += _rise(history, window.high, place)
-        window.high += 1
+        for number in range(window.older + 1, window.newer):
+            window.inner += _rise(record(history, number) + place)
 
 
-cdef inline double window_integral(
-    const History* history, Window* window, Py_ssize_t place, double end, double length
+cdef inline void keep_window(const History* history, Window* window) noexcept nogil:
+    """Call this after forgetting records."""
+    if min(window.older, window.newer) < history.first:
+        window[0] = Window(history.first, history.first, 0, 0)
+
+
+cdef inline void window_integrals(
+    const History* history, Window* window, Py_ssize_t place, double lag, double length, double weight,
+    const double* times, Py_ssize_t count, double* out, Py_ssize_t stride,
 ) noexcept nogil:
-    """The integral over the `length` before `end`, of the signal whose coefficients are at `place` in a record."""
-    cdef const double* newer = seek(history, &window.newer, end)
-    cdef const double* older = seek(history, &window.older, end - length)
-    cdef double a = (end - length - older[START]) * older[PACE], b = (end - newer[START]) * newer[PACE]
-    if older == newer:
-        return length * older[PACE] * mean_slope(older + place, a, b)
-    cdef double total = value_at(newer + place, b), rest = length - (end - older[END])
-    if window.newer > window.older + 1:
-        if window.low != window.older + 1 or window.high != window.newer:
-            _slide(history, window, place)
-        total += window.inner
-    return total + rest * older[PACE] * mean_slope(older + place, a, 1)
+    """The weighted integrals over the `length` that ends `lag` before each of some finite, ascending times.
+
+    The signal's coefficients are at `place` in a record.
+    """
+    cdef const double* newer = record(history, window.newer)
+    cdef const double* older = record(history, window.older)
+    cdef double end = times[0] - lag, rest, share
+    cdef Py_ssize_t row
+    while end - length < older[START] and window.older > history.first:
+        if window.older < window.newer:
+            window.inner += _rise(older + place)
+        window.older -= 1
+        older = record(history, window.older)
+    while end < newer[START] and window.newer > history.first:
+        window.newer -= 1
+        newer = record(history, window.newer)
+        if window.older < window.newer:
+            _remove(window, newer + place)
+        _refresh(history, window, place)
+    for row in range(count):
+        end = times[row] - lag
+        while end >= newer[END]:
+            if window.older < window.newer:
+                window.inner += _rise(newer + place)
+            window.newer += 1
+            newer = record(history, window.newer)
+        if end - length >= older[END]:
+            while end - length >= older[END]:
+                window.older += 1
+                older = record(history, window.older)
+                if window.older < window.newer:
+                    _remove(window, older + place)
+            _refresh(history, window, place)
+        share = (end - newer[START]) * newer[PACE]
+        if older == newer:
+            rest = length * older[PACE]
+            out[row * stride] = weight * rest * mean_slope(older + place, share - rest, share)
+        else:
+            rest = (length - (end - older[END])) * older[PACE]
+            out[row * stride] = weight * (
+                value_at(newer + place, share) + window.inner + rest * mean_slope(older + place, 1 - rest, 1)
+            )

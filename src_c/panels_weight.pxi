@@ -214,7 +214,7 @@ cdef bint finish_weight(Weight* weight, double rest, double horizon) noexcept no
     cdef double* moments
     cdef const double* one
     cdef const double* other
-    cdef double half, term, shift, lower = 0, upper = 0, bulk
+    cdef double half, term, shift, overlap, lower = 0, upper = 0, bulk
     cdef Py_ssize_t i, j, k, node, width = 1
     weight.first, weight.leaves = pieces[0].left, 1
     while weight.leaves < weight.count:
@@ -224,10 +224,12 @@ cdef bint finish_weight(Weight* weight, double rest, double horizon) noexcept no
         return False
     memset(pieces + weight.count, 0, sizeof(Piece))
     pieces[weight.count].left, pieces[weight.count].safe = weight.last, INFINITY
+    pieces[weight.count].until = pieces[weight.count].smooth = INFINITY
     pieces[weight.count].beyond, pieces[weight.count].bulk = rest, fabs(rest)
     for j in range(weight.count - 1, -1, -1):
         half, moments = (pieces[j + 1].left - pieces[j].left) / 2, weight.moments + 4 * (weight.leaves + j)
-        weights_at(pieces + j, pieces[j].left + half, half, values)
+        for i in range(ORDER // WIDTH):
+            set_lanes(values, i, weights_at(pieces + j, pieces[j].left + half, half, i))
         pieces[j].bulk = pieces[j + 1].bulk
         for i in range(ORDER):
             term = MASSES[i] * half * values[i]
@@ -237,8 +239,12 @@ cdef bint finish_weight(Weight* weight, double rest, double horizon) noexcept no
                 term *= half * (1 - GAUSS[i])
         pieces[j].beyond = pieces[j + 1].beyond + moments[0]
         pieces[j].safe = pieces[j + 1].safe
+        pieces[j].until, pieces[j].smooth = pieces[j + 1].until, pieces[j + 1].smooth
         if pieces[j].left < horizon:
-            pieces[j].safe = fmin(pieces[j].safe, 0.99 * (pieces[j].reach - pieces[j + 1].left))
+            overlap = pieces[j].reach - pieces[j + 1].left
+            pieces[j].safe, pieces[j].smooth = fmin(pieces[j].safe, 0.99 * overlap), fmin(pieces[j].smooth, overlap)
+            if overlap <= 0:
+                pieces[j].until, pieces[j].smooth = pieces[j].reach, INFINITY
     while width < weight.leaves:
         for k in range((weight.count - 1) // (2 * width) + 1):
             j = 2 * width * k
@@ -275,16 +281,14 @@ cdef inline Py_ssize_t locate(const Weight* weight, double lag, Py_ssize_t low) 
 cdef double within_piece(
     const Piece* piece, double near, double far, const double* cubic, double age, double pace
 ) noexcept nogil:
-    cdef double values[ORDER]
-    cdef double half = (far - near) / 2, total = 0
-    cdef double share = (age - near - half) * pace
-    cdef Py_ssize_t i
-    weights_at(piece, near + half, half, values)
-    for i in range(ORDER):
-        values[i] *= MASSES[i] * cubic_at(cubic, share + half * pace * GAUSS[i])
-    for i in range(ORDER):
-        total += values[i]
-    return half * total
+    cdef double half = (far - near) / 2
+    cdef vec x, total = splat(0)
+    cdef Py_ssize_t part
+    for part in range(ORDER // WIDTH):
+        x = (age - near - half) * pace + half * pace * lanes_of(GAUSS, part)
+        x = lanes_of(MASSES, part) * (cubic[0] + x * (cubic[1] + x * (cubic[2] + x * cubic[3])))
+        total = total + x * weights_at(piece, near + half, half, part)
+    return half * lane_sum(total)
 
 
 cdef inline double within_node(

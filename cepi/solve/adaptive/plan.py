@@ -17,13 +17,13 @@ weightN   the weight of read N, with the lag in the place of time
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cepi._kernels.adaptive import Stepper
 from cepi.compiler import graph, machine
 from cepi.compiler.emit import Module, Program
 from cepi.compiler.form import Convolved, Lagged, NormalForm
@@ -32,6 +32,9 @@ from cepi.solve.adaptive.schedule import Schedule
 from cepi.solve.adaptive.switches import Switches
 from cepi.solve.adaptive.system import is_window, system
 from cepi.solve.past import in_the_past
+
+if TYPE_CHECKING:
+    from cepi._kernels.adaptive_plain import Stepper
 
 FIXED, WINDOW, WEIGHTED, MOVING = range(4)  # As in adaptive_run.pxi.
 
@@ -139,7 +142,11 @@ class Plan:
             "past": self._past_count,
             "held": len(self.form.number_symbols),
         }
-        return Stepper(sizes, addresses, self._tables)
+        # It gains from fused multiply-adds, and has no use for the widest vectors.
+        name = "plain" if self.variant.name == "plain" else "avx2"
+        kernel = importlib.import_module(f"cepi._kernels.adaptive_{name}")
+        stepper: Stepper = kernel.Stepper(sizes, addresses, self._tables)
+        return stepper
 
 
 def _integers(rows: Sequence[Any]) -> NDArray[np.intp]:

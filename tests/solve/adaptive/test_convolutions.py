@@ -68,6 +68,20 @@ def test_a_convolution_keeps_its_digits_in_a_trough(name):
     assert simulate(model, [0, 500])["U"][-1] == pytest.approx(truth, rel=1e-5, abs=0)
 
 
+@pytest.mark.parametrize("fall", [0, 1], ids=["steady", "into a trough"])
+@pytest.mark.parametrize("name", ["gamma", "singular", "peaked", "heavy", "singular stop", "table"])
+def test_a_convolution_that_drives_a_state_for_many_steps(name, fall, simd):
+    """The rates read the far past from forecasts, which must hold at every time, as the signal waves or dies."""
+    by, weight, edges = WEIGHTS[name]
+    model = equations(lambda x, y: ((cepi.cos(t) - fall) * x, delay(x, by) - 2 * y), {"x": 1, "y": 1})
+    model.define(U=delay(model["x"], by))
+    solution = simulate(model, np.linspace(0, 120, 8), rtol=1e-7)
+    for time, found in zip(solution.t[1::2], solution["U"][1::2], strict=True):
+        cuts = np.clip([*edges, *np.arange(10, time, 10)], edges[0], edges[-1])
+        truth = convolution(weight, np.sort(cuts), lambda s: math.exp(math.sin(s) - fall * s) if s > 0 else 1, time)
+        assert found == pytest.approx(truth, rel=1e-6, abs=0)
+
+
 def test_nested_delays():
     model = equations(lambda x: x / 10, exp(t / 10))
     model.define(U=delay(delay(model["x"], 1) * delay(model["x"], Exponential(1)), Uniform(0, 2)))

@@ -1,11 +1,9 @@
 # The convolution of a signal, given as a cubic on each of a run's steps, with any weight.
 
-from cepi._kernels.calls cimport Rates
-
-
 cdef enum:
     ORDER = 8       # Coefficients in a piece of the weight, and charges in a panel of the past.
     LEVELS = 48
+    SERIES = 16     # Chebyshev coefficients in a forecast.
 
 
 cdef struct Piece:
@@ -15,6 +13,8 @@ cdef struct Piece:
     double coefficients[ORDER]
     double beyond, bulk     # The integrals of the weight and of its absolute value, from `left` on.
     double safe             # A panel of this length is never split, at this lag or any longer one.
+    double until            # The lag of the next break, or infinity,
+    double smooth           # and the least overlap of two pieces before it.
 
 
 cdef struct Weight:
@@ -40,9 +40,22 @@ cdef struct Level:
     Py_ssize_t mask, first, count
 
 
+cdef struct Forecast:
+    # What the steps from `low` up to `high` will give until the time `end`. The constant past is step -1.
+    Py_ssize_t low, high
+    double end, centre, scale
+    double coefficients[SERIES]
+    double size, error
+    double due              # When it is to be made again.
+    double caution          # How old its newest step must be, in units of the time that it covers.
+
+
 cdef struct Convolution:
     Weight weight
     Level levels[LEVELS]
+    Forecast forecasts[LEVELS]  # Forecast k is renewed 2^k times within the horizon.
+    Py_ssize_t finest
+    double horizon
     double past, origin     # The signal has the constant value `past` before the time `origin`.
     double peak, tolerance, memory
 
@@ -53,11 +66,3 @@ cdef struct WeightFormula:
     double start, stop
     const double* breaks    # Ascending, between the two.
     Py_ssize_t break_count
-
-
-cdef Convolution* open_convolution(double past, double origin, double tolerance, double memory) noexcept nogil
-cdef bint tabulate(Convolution* convolution, const WeightFormula* formula, double horizon) noexcept nogil
-cdef void close_convolution(Convolution* convolution) noexcept nogil
-cdef bint add_step(Convolution* convolution, double start, double end, const double* integral) noexcept nogil
-cdef double settled_part(const Convolution* convolution, double time, Py_ssize_t* work) noexcept nogil
-cdef double trial_part(const Convolution* convolution, double age, double pace, const double* integral) noexcept nogil

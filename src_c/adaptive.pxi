@@ -1,19 +1,17 @@
-"""Adaptive Runge-Kutta methods for ordinary and delay equations."""
+# Adaptive Runge-Kutta methods for ordinary and delay equations.
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.ref cimport PyObject
-from libc.math cimport INFINITY, NAN, fabs, floor, isfinite, isnan, nextafter, pow, sqrt
-from libc.stdlib cimport calloc, free, realloc
+from libc.math cimport (
+    INFINITY, M_PI, NAN, cos, fabs, floor, fmax, fmin, isfinite, isnan, ldexp, log2, nextafter, pow, sqrt,
+)
+from libc.stdlib cimport calloc, free, malloc, realloc
 from libc.string cimport memcpy, memset
 
 from cepi._kernels.calls cimport Rates
 from cepi._kernels.history cimport (
-    END, HEAD, PACE, START, TERMS, History, Window, commit, enlarge, forget_before, is_full, mean_slope,
-    open_history, record, restrict_piece, seek, slope_at, value_at, window_integral,
-)
-from cepi._kernels.panels cimport (
-    Convolution, Weight, WeightFormula, add_step, close_convolution, open_convolution, settled_part, tabulate,
-    trial_part,
+    END, HEAD, PACE, START, TERMS, History, Window, commit, enlarge, forget_before, is_full, keep_window, mean_slope,
+    open_history, record, restrict_piece, seek, slope_at, value_at, window_integrals,
 )
 from cepi._kernels.radau cimport JOIN, POWERS, RADAU_NODES, ROOTS, SLOPES, SPLIT
 from cepi._kernels.sparse_lu cimport Factors, factorise, solve
@@ -24,14 +22,19 @@ from cepi._kernels.tsitouras cimport (
 )
 from cepi._kernels.watch cimport Watch, check, start_watch
 
-# The loops are over a handful of states that the rates have just written one by one. Vectors only slow them.
+# A vector load waits for values that the rates have just written one by one, so vectors are used only where named.
 cdef extern from *:
     """
     #if defined(__GNUC__) && !defined(__clang__)
     #pragma GCC optimize("no-tree-loop-vectorize")
+    /* Left to itself it keeps the reads of the past apart, and loses their constant counts. */
+    #undef CYTHON_INLINE
+    #define CYTHON_INLINE inline __attribute__((always_inline))
     #endif
     """
 
+include "adaptive_vectors.pxi"
+include "panels.pxi"
 include "adaptive_run.pxi"
 include "adaptive_reads.pxi"
 include "adaptive_breaks.pxi"

@@ -1,13 +1,10 @@
-"""Convolution with any weight, at a cost that does not grow with the length of the run.
+# Convolution with any weight, at a cost that does not grow with the length of the run.
+#
+# The weight is tabulated as polynomials that hold its relative accuracy far into the tail. The past is a binary tree of
+# panels over the steps. Wherever one polynomial covers a whole panel, the panel's eight charges stand for all its
+# steps. Nothing is ever subtracted, so a trough that follows a wave keeps its digits.
 
-The weight is tabulated as polynomials that hold its relative accuracy far into the tail. The past is a binary tree of
-panels over the steps. Wherever one polynomial covers a whole panel, the panel's eight charges stand for all its steps.
-Nothing is ever subtracted, so a trough that follows a wave keeps its digits.
-"""
-
-from libc.math cimport INFINITY, M_PI, cos, fabs, fmax, fmin, isfinite, log2, pow
-from libc.stdlib cimport calloc, free, malloc, realloc
-from libc.string cimport memset
+include "panels_types.pxi"
 
 
 cdef extern from *:
@@ -25,21 +22,15 @@ cdef extern from *:
     const double MASSES "cepi_masses8"[8]
 
 
-cdef inline void weights_at(const Piece* piece, double middle, double half, double* values) noexcept nogil:
-    """The piece at the lags ``middle - half * GAUSS``, which go forward in time."""
-    cdef double centre = (middle - piece.centre) * piece.scale, x, square
+cdef inline vec weights_at(const Piece* piece, double middle, double half, Py_ssize_t part) noexcept nogil:
+    """The piece at one vector of the lags ``middle - half * GAUSS``, which go forward in time."""
     cdef const double* c = &piece.coefficients[0]
-    cdef Py_ssize_t i
-    half *= piece.scale
-    for i in range(ORDER):
-        x = centre - half * GAUSS[i]
-        square = x * x
-        values[i] = (c[0] + x * c[1]) + square * (
-            (c[2] + x * c[3]) + square * ((c[4] + x * c[5]) + square * (c[6] + x * c[7]))
-        )
+    cdef vec x = (middle - piece.centre) * piece.scale - half * piece.scale * lanes_of(GAUSS, part)
+    return c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * (c[6] + x * c[7]))))))
 
 
 include "panels_weight.pxi"
+include "panels_sum.pxi"
 
 
 cdef double LAGRANGE[ORDER]     # One over the product of each node's distances to the others.
@@ -56,6 +47,7 @@ cdef void prepare_lagrange() noexcept:
 
 prepare_lagrange()
 prepare_chebyshev()
+prepare_series()
 
 
 cdef Convolution* open_convolution(double past, double origin, double tolerance, double memory) noexcept nogil:
@@ -69,6 +61,7 @@ cdef Convolution* open_convolution(double past, double origin, double tolerance,
 
 cdef bint tabulate(Convolution* convolution, const WeightFormula* formula, double horizon) noexcept nogil:
     """Fit the weight, for panels of lags up to `horizon`. Return False if it is NaN, not integrable or too rough."""
+    convolution.horizon = horizon
     return fit_weight(&convolution.weight, formula, horizon, convolution.tolerance, convolution.past != 0)
 
 
@@ -80,10 +73,6 @@ cdef void close_convolution(Convolution* convolution) noexcept nogil:
         free(convolution.weight.pieces)
         free(convolution.weight.moments)
         free(convolution)
-
-
-cdef inline Panel* panel(const Level* level, Py_ssize_t number) noexcept nogil:
-    return level.panels + (number & level.mask)
 
 
 cdef bint is_never_split(const Weight* weight, const Panel* parent, double now) noexcept nogil:
@@ -122,20 +111,21 @@ cdef Panel* new_panel(Convolution* convolution, Py_ssize_t height, double now) n
 
 cdef void gather(Panel* parent, const Panel* child) noexcept nogil:
     """Share the child's charges among the parent's nodes, by Lagrange's polynomials."""
-    cdef double length = parent.end - parent.start, x, product
+    cdef double length = parent.end - parent.start
     cdef double half = (child.end - child.start) / length
     cdef double centre = ((child.start - parent.start) - (parent.end - child.end)) / length
-    cdef double before[ORDER]
-    cdef Py_ssize_t i, j
-    for i in range(ORDER):
-        x, product = centre + half * GAUSS[i], 1
+    cdef vec x, product
+    cdef vec before[ORDER]
+    cdef Py_ssize_t part, j
+    for part in range(ORDER // WIDTH):
+        x, product = centre + half * lanes_of(GAUSS, part), splat(1)
         for j in range(ORDER):
             before[j] = product
-            product *= x - GAUSS[j]
-        product = child.charges[i]
+            product = product * (x - GAUSS[j])
+        product = lanes_of(child.charges, part)
         for j in range(ORDER - 1, -1, -1):
-            parent.charges[j] += LAGRANGE[j] * before[j] * product
-            product *= x - GAUSS[j]
+            parent.charges[j] += LAGRANGE[j] * lane_sum(before[j] * product)
+            product = product * (x - GAUSS[j])
 
 
 cdef inline void differentiate(double* cubic, const double* integral, double pace) noexcept nogil:
@@ -173,49 +163,9 @@ cdef bint add_step(Convolution* convolution, double start, double end, const dou
 
 cdef double settled_part(const Convolution* convolution, double time, Py_ssize_t* work) noexcept nogil:
     """What the constant past and the appended steps give at a time that is not before their end."""
-    cdef const Weight* weight = &convolution.weight
-    cdef const Piece* piece = weight.pieces
-    cdef const Level* level
-    cdef const Panel* found
-    cdef Py_ssize_t i, height, position = convolution.levels[0].count
-    cdef double values[ORDER]
-    cdef double near, far, part, total = 0, size = 0
-    if weight.count == 0:
+    if convolution.weight.count == 0:
         return 0
-    while position > 0:
-        height = 0
-        while not position >> height & 1:
-            height += 1
-        level = &convolution.levels[height]
-        found = panel(level, (position >> height) - 1)
-        near = time - found.end
-        if near >= weight.last:
-            return total
-        if near >= piece[1].left:
-            piece = weight.pieces + locate(weight, near, piece - weight.pieces)
-        if piece.bulk * found.peak < 0.1 * convolution.tolerance * size:
-            return total
-        far = time - found.start
-        while height and far > weight.first and (near < weight.first or far > piece.reach):
-            if (position >> (height - 1)) - 1 < (level - 1).first:
-                break
-            height, level = height - 1, level - 1
-            found = panel(level, (position >> height) - 1)
-            far = time - found.start
-        part = 0
-        if far > weight.first and (height or (near >= weight.first and far <= piece.reach)):
-            weights_at(piece, (near + far) / 2, (found.end - found.start) / 2, values)
-            for i in range(ORDER // 2):
-                part += found.charges[i] * values[i] + found.charges[i + ORDER // 2] * values[i + ORDER // 2]
-        elif far > weight.first:
-            part = against_cubic(weight, piece - weight.pieces, near, far, found.cubic, 1 / (found.end - found.start))
-        total += part
-        size += fabs(part)
-        position -= 1 << height
-        work[0] += 30
-    if convolution.past != 0:
-        total += convolution.past * mass_beyond(weight, time - convolution.origin, piece - weight.pieces)
-    return total
+    return sum_steps(convolution, time, -1, convolution.levels[0].count, convolution.finest, 0, work).total
 
 
 cdef double trial_part(const Convolution* convolution, double age, double pace, const double* integral) noexcept nogil:

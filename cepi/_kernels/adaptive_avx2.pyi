@@ -1,0 +1,1 @@
+from cepi._kernels.adaptive_plain import Stepper as Stepper

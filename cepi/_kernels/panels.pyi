@@ -1,1 +1,0 @@
-# This module has only C functions: see src_c/panels.pxd.

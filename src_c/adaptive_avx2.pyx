@@ -1,0 +1,3 @@
+"""Adaptive Runge-Kutta methods: the avx2 variant."""
+
+include "adaptive.pxi"

@@ -1,0 +1,3 @@
+"""Adaptive Runge-Kutta methods: the plain variant."""
+
+include "adaptive.pxi"
