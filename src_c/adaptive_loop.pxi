@@ -4,6 +4,7 @@ cdef double MOST_STEPS = 1e9
 
 cdef enum:
     PACE_CHECK = 1 << 19    # Trials between two looks at whether the run will ever end.
+    MOST_READ = 8           # Stored steps that a lag may pass in one step.
 
 
 cdef inline void write_definitions(Run* run, double time, const double* state) noexcept nogil:
@@ -91,8 +92,25 @@ cdef double first_step(const Run* run) noexcept nogil:
     return larger(h, 1e3 * blur(run, run.t))
 
 
+cdef inline double step_in_sight(const Run* run, double h) noexcept nogil:
+    """A wave that a lag brings back in a calm time could fall between the stages, so a step reads few stored ones."""
+    cdef Py_ssize_t kind, k, cursor
+    cdef const Read* read
+    cdef double time
+    for kind in range(<int>MOVING + 1 if run.history.trial > MOST_READ else 0):
+        for k in range(run.reads[kind].stepping if kind != WEIGHTED else 0):
+            read = &run.reads[kind].items[k]
+            time, cursor = run.t - read.near, read.windows[0].newer if kind == WINDOW else read.cursor
+            cursor = max(cursor, run.history.first)
+            if isfinite(time):
+                seek(&run.history, &cursor, time)
+                if cursor + MOST_READ < run.history.trial:
+                    h = smaller(h, record(&run.history, cursor + MOST_READ)[END] - time)
+    return h
+
+
 cdef inline double step_end(const Run* run) noexcept nogil:
-    cdef double h = smaller(run.wanted, run.longest_step), left = run.schedule.stop - run.t
+    cdef double h = step_in_sight(run, smaller(run.wanted, run.longest_step)), left = run.schedule.stop - run.t
     if run.shortest_lag < h < 2 * run.shortest_lag and left > 1.000001 * run.shortest_lag and not run.stiff:
         h = 0.999999 * run.shortest_lag     # That is cheaper than iterating.
     if left <= h * (1 + 1e-9):

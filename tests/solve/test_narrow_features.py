@@ -50,7 +50,7 @@ def test_signal_that_rises_from_underflow(solver):
     assert total == pytest.approx(10 * AREA, abs=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["lanes", "age", "space"])
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_wave_that_a_long_lag_brings_back(solver):
     def rate(m):
         S, I = m.compartments(S=1, I=1e-12)
@@ -60,7 +60,7 @@ def test_wave_that_a_long_lag_brings_back(solver):
         return delay(5 * I, 200)
 
     final_size = brentq(lambda z: 1 - z - math.exp(-4 * z), 0.5, 1)
-    assert gathered(solver, rate, 400) == pytest.approx(final_size, rel=2e-6)
+    assert gathered(solver, rate, 4000 if solver == "ordinary" else 400) == pytest.approx(final_size, rel=2e-6)
 
 
 @pytest.mark.parametrize("solver", ["ordinary", "lanes"])
