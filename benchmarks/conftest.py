@@ -78,3 +78,6 @@ def pytest_sessionfinish(session):
 
 def pytest_terminal_summary(terminalreporter, config):
     terminalreporter.write_line(config.stash[TABLE])
+    for report in terminalreporter.getreports("passed") if config.stash[TABLE] else ():
+        for _, memory in report.user_properties:
+            terminalreporter.write_line(f"memory: {memory}")

@@ -23,7 +23,7 @@ class Row(NamedTuple):
 
 
 def rows(entries):
-    measured = {(entry.group, entry.extra_info["contender"]): entry.extra_info for entry in entries}
+    measured = {(entry.group, entry.extra_info["contender"]): entry.extra_info for entry in entries if entry.group}
     found = []
     for (workload, peer), result in measured.items():
         alone = sum(group == workload for group, _ in measured) == 1

@@ -161,9 +161,9 @@ print(result.stats["lanes"], re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory from /proc")
-def test_a_million_members_fit_in_200_megabytes():
+def test_a_million_members_fit_in_200_megabytes(record_property):
     """The whole process, with its imports."""
     members, kilobytes = map(int, subprocess.check_output([sys.executable, "-c", MILLION]).split())
-    print(f"a million members: {kilobytes * 1024 / 1e6:.0f} MB")
+    record_property("memory", f"a million members, the whole process: {kilobytes * 1024 / 1e6:.0f} MB")
     assert members == 10**6
     assert kilobytes * 1024 < 200e6
