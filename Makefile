@@ -1,6 +1,9 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Modules are compiled when first imported, and not all at installation.
+unexport PYTHONDONTWRITEBYTECODE
 # The tests that drive the kernels over odd shapes: no cell, one cell, and counts that fill no vector.
 KERNEL_TESTS := $(addprefix tests/solve/,grid/test_convolution.py grid/test_upwind.py adaptive/test_cases.py \
 	characteristics/test_exact_densities.py diffusion/test_spreading.py sweep/test_lanes.py) \
@@ -8,7 +11,7 @@ KERNEL_TESTS := $(addprefix tests/solve/,grid/test_convolution.py grid/test_upwi
 # Runs pytest on the package that was built in a folder, and not on the checkout's own.
 pytest_in = PYTHONPATH=$(CURDIR)/$(1) $(BIN)/pytest -q -n auto -o pythonpath=tests
 
-.PHONY: build demo test lint bench bench-check test-checked test-asan docs test-package test-oldest clean
+.PHONY: kernels checked-kernels build demo test lint bench bench-check test-checked test-asan docs test-package test-oldest clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -18,8 +21,17 @@ $(BIN)/python:
 	$(BIN)/python tools/install_requirements.py $*
 	touch $@
 
-build: .venv/.dev
+# One installation at a time.
+.venv/.dev: | .venv/.build
+.venv/.bench .venv/.docs: | .venv/.dev
+
+kernels: .venv/.build
 	$(BIN)/python setup.py --quiet build_ext --inplace
+
+checked-kernels: .venv/.build
+	CEPI_BUILD=checked $(BIN)/python setup.py --quiet build --build-base build/checked --build-lib build/checked/lib
+
+build: kernels .venv/.dev
 	$(BIN)/python -c "import site, pathlib; pathlib.Path(site.getsitepackages()[0], 'cepi.pth').write_text('$(CURDIR)')"
 
 demo: build
@@ -43,8 +55,7 @@ bench: build .venv/.bench
 bench-check: build .venv/.bench
 	$(BIN)/python -m pytest -q -n auto --dist loadfile benchmarks --benchmark-disable
 
-test-checked: .venv/.dev
-	CEPI_BUILD=checked $(BIN)/python setup.py --quiet build --build-base build/checked --build-lib build/checked/lib
+test-checked: checked-kernels .venv/.dev
 	$(call pytest_in,build/checked/lib) $(KERNEL_TESTS)
 
 # Needs GCC on Linux.

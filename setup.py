@@ -21,7 +21,7 @@ VARIANT_FLAGS = {
 BUILD = os.environ.get("CEPI_BUILD", "release")
 BUILD_FLAGS = {
     "release": ["-O3", "-g0"],
-    "checked": ["-O1", "-g0"],
+    "checked": ["-Og", "-g0"],
     "asan": ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"],
 }
 # Cython's support for memoryviews is compiled once, into this module, and not into each kernel.
@@ -30,7 +30,7 @@ SHARED = "cepi._kernels.cython_support"
 
 def declarations() -> str:
     """Lay the .pxd files out as a package, so that kernels can cimport from ``cepi._kernels``."""
-    root = Path("build", "declarations")
+    root = Path("build", "declarations", BUILD)
     package = root / "cepi" / "_kernels"
     package.mkdir(parents=True, exist_ok=True)
     for folder in (package, package.parent):

@@ -1,11 +1,12 @@
-"""Install cepi's requirements and those of one extra, without building cepi itself."""
+"""Install cepi's requirements and those of one extra, or with "build" just what its build needs."""
 
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
-PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+SETTINGS = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())
+PROJECT = SETTINGS["project"]
 
 
 def requirements(extra: str) -> list[str]:
@@ -19,5 +20,6 @@ def requirements(extra: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    wanted = PROJECT["dependencies"] + requirements(sys.argv[1])
-    sys.exit(subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", *wanted]))
+    extra = sys.argv[1]
+    wanted = SETTINGS["build-system"]["requires"] if extra == "build" else PROJECT["dependencies"] + requirements(extra)
+    sys.exit(subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", *wanted]))

@@ -77,7 +77,7 @@ def _refined_tangent(jacobian: NDArray, normal: NDArray, solve: Callable[[NDArra
     for _ in range(2 * _MOST_ITERATIONS):
         step = solve(np.append(jacobian @ tangent, normal @ tangent - 1))
         tangent -= step
-        if (size := np.linalg.norm(step)) < 1e-10 * np.linalg.norm(tangent):
+        if (size := float(np.linalg.norm(step))) < 1e-10 * np.linalg.norm(tangent):
             return tangent
         if not size < previous:
             break
