@@ -56,13 +56,9 @@ def test_any_name_works_from_simulation_to_control():
 def test_ctrl_c_stops_a_run_of_hours():
     model = cepi.models.siqri(max_age=100)
     cepi.simulate(model, 1, method="euler", dt=0.5, da=1)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            cepi.simulate(model, [0, 1e6], method="euler", dt=1e-3, da=0.02)
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        cepi.simulate(model, [0, 1e6], method="euler", dt=1e-3, da=0.02)
 
 
 def test_describing_a_model_loads_neither_llvm_nor_scipy():

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import venv
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from install_requirements import PROJECT, requirements
@@ -26,16 +27,31 @@ def installed(folder: Path, *wanted: str, bare: bool = False) -> Path:
     """A new environment's Python. A `bare` one sees no program outside the environment."""
     venv.create(folder, with_pip=True)
     python = folder / "bin" / "python"
-    run(python, "-m", "pip", "install", "--quiet", *wanted, folder=folder, path=str(python.parent) if bare else None)
+    run(
+        python,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-compile",
+        *wanted,
+        folder=folder,
+        path=str(python.parent) if bare else None,
+    )
     return python
 
 
 def routes(scratch: Path, sdist: Path, wheel: Path) -> None:
     sources = {"wheel": wheel.as_uri(), "sdist": sdist.as_uri(), "git": f"git+{ROOT.as_uri()}"}
-    for name, source in sources.items():
-        python = installed(scratch / name, f"cepi[plot] @ {source}", bare=name == "wheel")
-        run(python, shutil.copy(ROOT / "examples" / "tour.py", scratch), folder=scratch, path=str(python.parent))
-        print(f"The {name} installs and runs the tour.")
+
+    def tour(name: str) -> str:
+        folder = scratch / name
+        python = installed(folder, f"cepi[plot] @ {sources[name]}", bare=name == "wheel")
+        run(python, shutil.copy(ROOT / "examples" / "tour.py", folder), folder=folder, path=str(python.parent))
+        return f"The {name} route installs and runs the tour."
+
+    with ThreadPoolExecutor() as pool:
+        print(*pool.map(tour, sources), sep="\n")
 
 
 def oldest(scratch: Path, sdist: Path, wheel: Path) -> None:
