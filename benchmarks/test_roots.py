@@ -7,7 +7,8 @@ import cepi
 
 # Of the system (S, Q, I), in the upper half-plane.
 ROOTS = np.array([2.02225247269e-05 + 0.67480635027j, -0.888811052067, -0.962160571514 + 1.71740659876j])
-REGION = (-1.05, 0.5, 0, 5)
+# With the real axis on its edge, qpmr starts again on ever finer grids and takes thirty times as long.
+REGION = (-1, 0.1, -0.2, 2)
 
 
 def error(found):
