@@ -46,7 +46,7 @@ def routes(scratch: Path, sdist: Path, wheel: Path) -> None:
 
     def tour(name: str) -> str:
         folder = scratch / name
-        python = installed(folder, f"cepi[plot] @ {sources[name]}", bare=name == "wheel")
+        python = installed(folder, sources[name], *requirements("plot"), bare=name == "wheel")
         run(python, shutil.copy(ROOT / "examples" / "tour.py", folder), folder=folder, path=str(python.parent))
         return f"The {name} route installs and runs the tour."
 
