@@ -13,12 +13,13 @@ from cepi._kernels.adjoint import Sweeps
 from cepi.compiler import machine
 from cepi.compiler.form import NormalForm
 from cepi.compiler.graph import BY_AGE
-from cepi.control.routines import Purpose, compile_solution, compile_sweeps
+from cepi.control.routines import Purpose, compile_sweeps
 from cepi.errors import ModelError, SolverError
 from cepi.language.model import Model
 from cepi.solve.grid.axes import LARGER_STEPS, Array, Grid
 from cepi.solve.grid.midpoint import Midpoint
 from cepi.solve.grid.outputs import march
+from cepi.solve.grid.programs import compile_solution
 from cepi.solve.grid.run import Run
 from cepi.solve.grid.taps import memory
 from cepi.solve.grid.upwind import Upwind

@@ -10,7 +10,7 @@ from cepi.compiler.form import NormalForm
 from cepi.compiler.graph import BY_AGE, ONE, ZERO, Node
 from cepi.compiler.recurrence import REDUCTIONS, Routine, following
 from cepi.compiler.transpose import transpose
-from cepi.solve.grid.programs import Compiled, Output, compile_routines, forward_routines
+from cepi.solve.grid.programs import Compiled, compile_routines
 from cepi.solve.grid.scheme import Scheme
 
 
@@ -19,14 +19,6 @@ class Purpose(NamedTuple):
 
     numbers: tuple[int, ...] = ()  # The derivatives by these of the model's numbers.
     hamiltonian: bool = False  # The switching function and the curvature, by each control.
-
-
-def compile_solution(
-    form: NormalForm, kind: type[Scheme], ragged: bool, variant: machine.Variant
-) -> tuple[Compiled, dict[str, Output]]:
-    scheme = kind(form, ragged, list(form.outputs.values()))
-    routines, outputs = forward_routines(scheme)
-    return compile_routines(scheme, routines, variant), outputs
 
 
 def compile_sweeps(

@@ -7,7 +7,7 @@ from cepi.compiler.form import NormalForm
 from cepi.errors import ModelError
 from cepi.solve.grid.axes import make_grid
 from cepi.solve.grid.outputs import march
-from cepi.solve.grid.programs import Compiled, Output, compile_routines, forward_routines
+from cepi.solve.grid.programs import compile_solution
 from cepi.solve.grid.run import Run
 from cepi.solve.grid.upwind import Upwind
 from cepi.solve.request import Request
@@ -18,7 +18,7 @@ def run(request: Request) -> Solution:
     form, times = request.form, request.times
     dt = required_steps(form, request.dt, request.da)
     grid = make_grid(form, request.numbers, float(times[0]), float(times[-1] - times[0]), dt, request.da, False)
-    compiled, outputs = form.derived(_compiled, grid.ragged, machine.variant())
+    compiled, outputs = form.derived(compile_solution, Upwind, grid.ragged, machine.variant())
     return march(request.model, Run(compiled, request.numbers, grid), outputs, times, {}, request.progress)
 
 
@@ -28,9 +28,3 @@ def required_steps(form: NormalForm, dt: float | None, da: float | None) -> floa
         wanted = "dt and da, as in dt=0.05, da=0.1" if form.densities else "dt, as in dt=0.01"
         raise ModelError(f'method="euler" does not choose its own steps. Give {wanted}, or use method="auto".')
     return dt
-
-
-def _compiled(form: NormalForm, ragged: bool, variant: machine.Variant) -> tuple[Compiled, dict[str, Output]]:
-    scheme = Upwind(form, ragged, list(form.outputs.values()))
-    routines, outputs = forward_routines(scheme)
-    return compile_routines(scheme, routines, variant), outputs

@@ -9,6 +9,7 @@ from cepi.compiler import graph, machine
 from cepi.compiler.emit import Module, Program
 from cepi.compiler.emit_steps import emit_routine
 from cepi.compiler.evaluate import Tape
+from cepi.compiler.form import NormalForm
 from cepi.compiler.graph import BY_AGE, Node
 from cepi.compiler.recurrence import Routine, following, row, slot
 from cepi.solve.grid.scheme import Scheme
@@ -48,7 +49,15 @@ class Output(NamedTuple):
     row: int | None
 
 
-def forward_routines(scheme: Scheme) -> tuple[dict[str, Routine], dict[str, Output]]:
+def compile_solution(
+    form: NormalForm, kind: type[Scheme], ragged: bool, variant: machine.Variant
+) -> tuple[Compiled, dict[str, Output]]:
+    scheme = kind(form, ragged, list(form.outputs.values()))
+    routines, outputs = _forward_routines(scheme)
+    return compile_routines(scheme, routines, variant), outputs
+
+
+def _forward_routines(scheme: Scheme) -> tuple[dict[str, Routine], dict[str, Output]]:
     """The routines "step" and "observe", and where the second puts each state and definition.
 
     There may also be a "late_step", for runs in which no delay reads the present level.
