@@ -50,7 +50,6 @@ class Survey(NamedTuple):
     """The best of a few constant controls, and how much the objective differs among them."""
 
     constants: list[float]
-    value: float
     scale: float
 
 
@@ -95,7 +94,7 @@ def survey(posed: Posed, objective: Objective) -> Survey:
         with contextlib.suppress(SolverError):
             size = abs(objective.value(filled(objective, _nearby(best, spans))))
     scale = min(spread, size) if spread > 1e-13 * size else size
-    return Survey(list(best), posed.sign * values[best], scale or spread or 1.0)
+    return Survey(list(best), scale or spread or 1.0)
 
 
 def settled(posed: Posed, grid: Grid, rtol: float) -> tuple[Objective, float]:
